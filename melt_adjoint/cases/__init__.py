@@ -1,0 +1,1 @@
+"""Case files: their schema, formulas, meshes and tables, and the objects that they describe."""

@@ -1,0 +1,1 @@
+"""The melt-adjoint command."""

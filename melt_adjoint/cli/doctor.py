@@ -1,0 +1,88 @@
+"""Report on the installation, and say how to mend it."""
+
+import os
+import platform
+import shutil
+from importlib import metadata
+
+from .. import __version__
+from .console import say
+
+_GET_FIREDRAKE = (
+    "use ./with-firedrake from a checkout, or see https://www.firedrakeproject.org/install.html"
+)
+_REQUIRED = {
+    "firedrake": _GET_FIREDRAKE,
+    "pyadjoint-ad": "pip install pyadjoint-ad (the package 'pyadjoint' is unrelated)",
+    "petsc4py": _GET_FIREDRAKE,
+    **{name: f"pip install {name}" for name in ("numpy", "scipy", "pydantic", "matplotlib", "vtk")},
+}
+_OPTIONAL = {"casadi": "only the benchmarks need it: pip install casadi"}
+
+
+def _version(package: str) -> str | None:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return None
+
+
+def versions() -> dict[str, str | None]:
+    found = {name: _version(name) for name in ("firedrake", "pyadjoint-ad", "petsc4py", "numpy")}
+    return {"melt_adjoint": __version__, "python": platform.python_version(), **found}
+
+
+def _line(mark: str, subject: str, detail: str) -> bool:
+    say(f"{mark:<9}{subject:<15}{detail}")
+    return mark != "MISSING"
+
+
+def doctor() -> bool:
+    """Whether all that a run needs is there."""
+    healthy = _line("ok", "melt_adjoint", f"{__version__} on Python {platform.python_version()}")
+    for packages, mark in ((_REQUIRED, "MISSING"), (_OPTIONAL, "absent")):
+        for name, mend in packages.items():
+            version = _version(name)
+            healthy &= _line("ok", name, version) if version else _line(mark, name, mend)
+    if _version("firedrake"):
+        healthy &= _examine_firedrake()
+    say(
+        "Everything that a run needs is here."
+        if healthy
+        else "Mend what is MISSING, then try again."
+    )
+    return healthy
+
+
+def _examine_firedrake() -> bool:
+    try:
+        import firedrake as fd
+        from mpi4py import MPI
+    except ImportError as error:
+        return _line("MISSING", "import", f"{error}; {_GET_FIREDRAKE}")
+
+    library = MPI.Get_library_version().split(",")[0].splitlines()[0].strip("\0 ")
+    _line("ok", "MPI", f"{library}, {MPI.COMM_WORLD.size} rank(s) now")
+    needs = [
+        ("mpiexec", shutil.which("mpiexec"), "parallel runs need it: install your MPI's launcher"),
+        (
+            "MUMPS",
+            fd.PETSc.Sys.hasExternalPackage("mumps") and "in PETSc",
+            "parallel runs need it in PETSc",
+        ),
+        (
+            "threads",
+            os.environ.get("OMP_NUM_THREADS") == "1" and "one for each rank",
+            "export OMP_NUM_THREADS=1",
+        ),
+    ]
+    for subject, found, mend in needs:
+        _line("ok" if found else "absent", subject, found or mend)
+    _line("ok", "TAO", f"in PETSc {'.'.join(map(str, fd.PETSc.Sys.getVersion()))}")
+    try:
+        length = fd.assemble(1 * fd.dx(domain=fd.UnitIntervalMesh(8)))
+    except (OSError, RuntimeError, ValueError) as error:
+        return _line("MISSING", "compiler", f"{error}; install a C compiler and mpicc")
+    return _line(
+        "ok" if abs(length - 1) < 1e-12 else "MISSING", "compiler", "assembled a test form"
+    )

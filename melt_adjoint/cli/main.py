@@ -1,0 +1,124 @@
+"""Read the command line, and turn failures into a message and an exit status.
+
+Firedrake is imported only once a case has passed its schema.
+"""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from .. import __version__
+from ..errors import InputError, SolveError, suggestion
+from .console import complain
+
+DONE, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="melt-adjoint",
+        description="Find how to heat a boundary so that a material melts the way you want.",
+        epilog=(
+            "Try `melt-adjoint run paper-2d`. Exit status: 0 done, 1 a solve failed, 2 bad input."
+        ),
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"melt-adjoint {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def add(name: str, summary: str, *, takes_case: bool = False) -> argparse.ArgumentParser:
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        command.set_defaults(command=globals()[f"_{name}"])
+        if takes_case:
+            command.add_argument("case", metavar="CASE", help="a TOML file, or a built-in case")
+            command.add_argument(
+                "--set",
+                action="append",
+                default=[],
+                metavar="KEY=VALUE",
+                help="change a key of the case, as in mesh.cells=[100,200]; may be repeated",
+            )
+        return command
+
+    run = add("run", "run a case and write its results", takes_case=True)
+    run.add_argument(
+        "--out", type=Path, metavar="DIR", help="the output folder (default: CASE-results)"
+    )
+    run.add_argument("--overwrite", action="store_true", help="replace the results in that folder")
+    add("example", "list the built-in cases, or print one").add_argument(
+        "name", nargs="?", metavar="NAME"
+    )
+    add("check", "validate a case and Taylor-test its gradient", takes_case=True)
+    add("doctor", "report versions, MPI and solvers, and what to do about anything missing")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    del sys.argv[1:]  # Firedrake hands them to PETSc when it is imported.
+    where = f"{arguments.case}: " if "case" in arguments else ""
+    try:
+        return arguments.command(arguments)
+    except InputError as error:
+        complain(f"error: {where}{error}")
+        return BAD_INPUT
+    except SolveError as error:
+        complain(f"error: {where}{error}")
+        return FAILED
+    except OSError as error:
+        complain(f"error: {error}. Check the path, its permissions and the free space on the disk.")
+        return FAILED
+    except ModuleNotFoundError as error:
+        complain(f"error: {error}. Run `melt-adjoint doctor` to see how to install it.")
+        return FAILED
+    except KeyboardInterrupt:
+        complain("interrupted")
+        return INTERRUPTED
+
+
+def _run(arguments: argparse.Namespace) -> int:
+    from ..cases.load import load_case
+    from ..results.folder import check_usable
+
+    loaded = load_case(arguments.case, arguments.set)
+    folder = arguments.out or Path(f"{loaded.name}-results")
+    check_usable(folder, overwrite=arguments.overwrite, inputs=[Path(arguments.case)])
+
+    from .run import run
+
+    run(loaded, folder)
+    return DONE
+
+
+def _check(arguments: argparse.Namespace) -> int:
+    from ..cases.load import load_case
+
+    loaded = load_case(arguments.case, arguments.set)
+
+    from .run import check
+
+    check(loaded)
+    return DONE
+
+
+def _example(arguments: argparse.Namespace) -> int:
+    from ..cases.load import built_in_cases
+
+    texts = {name: path.read_text(encoding="utf-8") for name, path in built_in_cases().items()}
+    if arguments.name is None:
+        for name, text in texts.items():
+            print(f"{name:<16}{text.splitlines()[0].lstrip('# ')}")
+    elif arguments.name in texts:
+        print(texts[arguments.name], end="")
+    else:
+        raise InputError(
+            f"there is no built-in case '{arguments.name}'. {suggestion(arguments.name, texts)}"
+        )
+    return DONE
+
+
+def _doctor(arguments: argparse.Namespace) -> int:
+    from .doctor import doctor
+
+    return DONE if doctor() else FAILED

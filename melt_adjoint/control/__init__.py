@@ -1,0 +1,1 @@
+"""Choose the flux: costs, actuators, optimisers, and the time loop."""

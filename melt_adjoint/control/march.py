@@ -1,0 +1,89 @@
+"""The one time loop, for simulation and control alike."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import firedrake as fd
+
+from ..errors import InputError, InputWarning
+from ..physics.fields import number
+from ..solvers.stepper import State, Stepper
+from .controller import Controller
+
+
+@dataclass(frozen=True)
+class Instant:
+    """The state after a step. The other fields are None without a controller."""
+
+    step: int
+    state: State
+    flux: fd.Function | None = None
+    cost: float | None = None
+    evaluations: int | None = None
+    converged: bool | None = None
+
+    @property
+    def time(self) -> float:
+        return float(self.state.time)
+
+
+def count_steps(end: float, time_step: float) -> int:
+    """How many steps it takes to reach or pass the end."""
+    return math.ceil(end / time_step * (1 - 1e-9))
+
+
+def march(
+    stepper: Stepper,
+    end: float,
+    controller: Controller | None = None,
+    *,
+    start: State | None = None,
+) -> Iterator[Instant]:
+    """Yield the starting instant, and then one for each step up to the time ``end``.
+
+    The start is by default the problem's initial state. All input is checked by this call; the
+    steps are taken as the instants are asked for.
+    """
+    if controller is not None and controller.stepper is not stepper:
+        raise InputError("controller: was made for another stepper. Use the same one for both.")
+    state = stepper.initial_state() if start is None else start
+    begin, step = float(state.time), stepper.time_step
+    steps = count_steps(number(end, "time.end", begin, above=start is None) - begin, step)
+    if abs(begin + steps * step - end) > 1e-6 * step:
+        message = (
+            f"time.end: {end:g} is not a whole number of steps, so the run ends at "
+            f"{begin + steps * step:g}."
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
+    times = [float(f"{begin + n * step:.15g}") for n in range(steps + 1)]
+    stepper.check(times[1:])
+    if controller is not None:
+        controller.cost.check(times)
+    return _instants(stepper, controller, state, round(begin / step), steps)
+
+
+def _instants(
+    stepper: Stepper, controller: Controller | None, state: State, first: int, steps: int
+) -> Iterator[Instant]:
+    if controller is None:
+        yield Instant(first, state)
+    else:
+        no_flux = fd.Function(stepper.space, name="flux")
+        yield Instant(first, state, no_flux, float(controller.cost(state, no_flux)), 0, True)
+    for step in range(first + 1, first + steps + 1):
+        if controller is None:
+            state = stepper.advance(state)
+            yield Instant(step, state)
+            continue
+        decision = controller.decide(state)
+        state = decision.state
+        if not decision.converged:
+            message = (
+                f"the optimiser did not converge at t = {state.time:g}; its best flux was used."
+            )
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+        yield Instant(
+            step, state, decision.flux, decision.cost, decision.evaluations, decision.converged
+        )

@@ -1,0 +1,129 @@
+"""What every optimiser shares: the scaled problem, the best point so far, and when to stop."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from pyadjoint import ReducedFunctional
+
+from ..solvers.arrays import Array
+from .plan import Plan
+
+_STALLED_STEPS = 4
+
+
+@dataclass(frozen=True)
+class Trial:
+    x: Array
+    cost: float
+    gradient: Array
+
+
+class Search:
+    """One minimisation of a reduced functional within bounds.
+
+    The optimiser sees x, the flux scaled so that its Euclidean norm is the root mean square over
+    the boundary in units of ``flux_scale``. No tolerance then depends on the mesh.
+    """
+
+    def __init__(
+        self,
+        functional: ReducedFunctional,
+        start: Plan,
+        bounds: tuple[float, float],
+        flux_scale: float,
+        tolerance: float,
+    ) -> None:
+        self.ranks = start.ranks
+        self.evaluations = 0
+        self.converged = False
+        self._functional = functional
+        self._plan = start
+        self._bounds = bounds
+        self._tolerance = tolerance
+        shares = np.broadcast_to(start.areas / self.ranks.sum(start.areas), start.values.shape)
+        self._scale = (np.sqrt(shares / len(shares)) / flux_scale).ravel()
+        self.lower, self.upper = (bound * self._scale for bound in bounds)
+        self.start = np.clip(start.values.ravel() * self._scale, self.lower, self.upper)
+        self._latest: Trial | None = None
+        self._best: Trial | None = None
+        self._iterates: list[Trial] = []
+        self._size = 0.0
+        self._curvature = np.inf
+        self._bracketed = False
+
+    def plan(self, x: Array) -> Plan:
+        values = np.clip(x / self._scale, *self._bounds)
+        return self._plan.like(values.reshape(self._plan.values.shape))
+
+    def evaluate(self, x: Array) -> Trial:
+        if self._latest is None or not self.ranks.same(self._latest.x, x):
+            cost = float(self._functional(self.plan(x)))
+            gradient = self._functional.derivative().values.ravel() / self._scale
+            self._latest = trial = Trial(x.copy(), cost, gradient)
+            self.evaluations += 1
+            if self._best is not None and self._is_near(trial, self._best):
+                self._bracketed |= self._brackets(trial, self._best)
+            else:
+                self._bracketed &= self._best is not None and cost >= self._best.cost
+            if self._best is None or cost <= self._best.cost:
+                self._best = trial
+        return self._latest
+
+    def hessian(self, x: Array) -> Callable[[Array], Array]:
+        self.evaluate(x)
+
+        def times(direction: Array) -> Array:
+            change = self._plan.like((direction / self._scale).reshape(self._plan.values.shape))
+            return self._functional.hessian(change).values.ravel() / self._scale
+
+        return times
+
+    def accept(self, x: Array) -> bool:
+        """Note the optimiser's new iterate, and say whether the search has converged.
+
+        On a smooth piece of the cost, the gradient over the least curvature seen estimates the
+        distance left. At a kink the gradient never vanishes, but the steps do.
+        """
+        best = self._best
+        trial = best if best is not None and self.ranks.same(best.x, x) else self.evaluate(x)
+        self._size = max(self._size, self._norm(x))
+        if self._iterates:
+            step, change = x - self._iterates[-1].x, trial.gradient - self._iterates[-1].gradient
+            if (bending := self.ranks.dot(step, change)) > 0:
+                self._curvature = min(self._curvature, bending / self.ranks.dot(step, step))
+        self._iterates = [*self._iterates[-_STALLED_STEPS:], trial]
+
+        blocked = np.where(trial.gradient > 0, x <= self.lower, x >= self.upper)
+        slope = self._norm(np.where(blocked, 0, trial.gradient))
+        close = np.isfinite(self._curvature) and slope <= self._reach * self._curvature
+        stalled = len(self._iterates) > _STALLED_STEPS and self._is_near(trial, self._iterates[0])
+        self.converged = bool(slope == 0 or close or stalled)
+        return self.converged
+
+    def line_search_failed(self) -> None:
+        """That is convergence if it failed because the cost turns upwards within the tolerance."""
+        self.converged = self._bracketed
+
+    def finish(self) -> Plan:
+        """The best plan, at which the tape is left."""
+        assert self._best is not None
+        plan = self.plan(self._best.x)
+        if self._best is not self._latest:
+            self._functional(plan)
+        return plan
+
+    @property
+    def _reach(self) -> float:
+        return self._tolerance * self._size
+
+    def _is_near(self, one: Trial, other: Trial) -> bool:
+        return self._norm(one.x - other.x) <= self._reach
+
+    def _brackets(self, one: Trial, other: Trial) -> bool:
+        step = one.x - other.x
+        turns = self.ranks.dot(one.gradient, step) * self.ranks.dot(other.gradient, step) <= 0
+        return turns or abs(one.cost - other.cost) <= 1e-13 * abs(other.cost)
+
+    def _norm(self, x: Array) -> float:
+        return self.ranks.dot(x, x) ** 0.5

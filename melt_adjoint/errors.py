@@ -1,0 +1,29 @@
+"""The ways in which a job can go wrong, and the wording that their messages share."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """The problem as given cannot be solved. The message names the cause and the mend."""
+
+
+class InputWarning(UserWarning):
+    """The problem can be solved, but may not be the one that was meant."""
+
+
+class SolveError(RuntimeError):
+    """A solver did not converge."""
+
+
+def suggestion(word: object, choices: Iterable[object]) -> str:
+    """A sentence that offers the choice nearest to a mistaken word, and lists them all."""
+    names = [str(choice) for choice in choices]
+    if not names:
+        return "There are none."
+    by_lower_case = {name.lower(): name for name in names}
+    nearest = difflib.get_close_matches(str(word).lower(), by_lower_case, n=1) or [
+        name for name in by_lower_case if len(str(word)) > 2 and name.startswith(str(word).lower())
+    ]
+    guess = f"Did you mean '{by_lower_case[nearest[0]]}'? " if nearest else ""
+    return f"{guess}The choices are: {', '.join(names)}."

@@ -1,0 +1,1 @@
+"""Materials, boundary conditions and equations, as functions that return UFL."""

@@ -1,0 +1,32 @@
+"""What holds on a part of the boundary."""
+
+from dataclasses import dataclass
+
+from ..errors import InputError
+from .fields import Field
+
+
+@dataclass(frozen=True, kw_only=True)
+class Boundary:
+    """A fixed temperature, or the sum of a flux, convection and radiation. By default, insulated.
+
+    A positive flux heats. Convection and radiation exchange heat with ``ambient``.
+    """
+
+    temperature: Field | None = None
+    flux: Field | None = None
+    heat_transfer: Field | None = None
+    emissivity: Field | None = None
+    ambient: Field | None = None
+
+    def __post_init__(self) -> None:
+        exchanges = self.heat_transfer is not None or self.emissivity is not None
+        if self.temperature is not None and (exchanges or self.flux is not None):
+            raise InputError(
+                "temperature: a fixed temperature decides the heat flow by itself. "
+                "Remove either it, or flux, heat_transfer and emissivity."
+            )
+        if exchanges and self.ambient is None:
+            raise InputError("ambient: missing. Give the temperature of the surroundings.")
+        if self.ambient is not None and not exchanges:
+            raise InputError("ambient: has no effect without heat_transfer or emissivity.")

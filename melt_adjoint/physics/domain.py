@@ -1,0 +1,146 @@
+"""A mesh, the names of its parts, and the measures that integrate over them."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeAlias
+
+import firedrake as fd
+import numpy as np
+import ufl
+from numpy.typing import NDArray
+from pyadjoint import no_annotations
+from ufl.core.expr import Expr
+
+from ..errors import InputError, suggestion
+
+#: A boundary or region, by its name or by its number in the mesh.
+Part: TypeAlias = str | int
+
+# Quadrature at the vertices lumps the mass matrix, which keeps the maximum principle.
+_VERTICES = {"scheme": "KMV", "degree": 1}
+
+
+@dataclass(frozen=True)
+class WeightedMeasure:
+    """Stands in for a UFL measure: ``f * measure`` integrates ``f * weight``."""
+
+    weight: Expr
+    measure: ufl.Measure
+
+    def __rmul__(self, integrand: Expr | float) -> ufl.Form:
+        return integrand * self.weight * self.measure
+
+
+class Domain:
+    """A Firedrake mesh with names for its numbered boundaries and regions.
+
+    With ``axisymmetric``, a 2D mesh is the cross-section of a body of revolution: x is the radius.
+    """
+
+    def __init__(
+        self,
+        mesh: fd.MeshGeometry,
+        *,
+        boundaries: Mapping[str, int] | None = None,
+        regions: Mapping[str, int] | None = None,
+        axisymmetric: bool = False,
+    ) -> None:
+        _check_mesh(mesh)
+        self.mesh = mesh
+        self.dimension: int = mesh.geometric_dimension
+        self.boundaries = dict(boundaries or {})
+        self.regions = dict(regions or {})
+        self.axisymmetric = axisymmetric
+        self.space = fd.FunctionSpace(mesh, "CG", 1)
+        if axisymmetric and (self.dimension == 3 or self.box[0][0] < -1e-9 * self.shortest_side):
+            raise InputError(
+                "mesh.axisymmetric: x is the radius, so the mesh must be 1D or 2D and lie at x "
+                ">= 0."
+            )
+
+    @cached_property
+    def box(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """The lowest and highest corner of the bounding box."""
+        points = self.mesh.coordinates.dat.data_ro.reshape(-1, self.dimension)
+        lows = self.mesh.comm.allgather(points.min(axis=0, initial=np.inf))
+        highs = self.mesh.comm.allgather(points.max(axis=0, initial=-np.inf))
+        return np.min(lows, axis=0), np.max(highs, axis=0)
+
+    @property
+    def shortest_side(self) -> float:
+        return float(np.min(self.box[1] - self.box[0]))
+
+    def boundary_number(self, part: Part, key: str) -> int:
+        numbers = [int(marker) for marker in self.mesh.exterior_facets.unique_markers]
+        return _look_up(part, self.boundaries, numbers, key, "boundary")
+
+    def region_number(self, part: Part, key: str) -> int:
+        return _look_up(part, self.regions, self.region_numbers, key, "region")
+
+    @cached_property
+    def region_numbers(self) -> list[int]:
+        plex = self.mesh.topology_dm
+        local = plex.getLabelIdIS("Cell Sets").indices if plex.hasLabel("Cell Sets") else []
+        return sorted({int(n) for numbers in self.mesh.comm.allgather(local) for n in numbers})
+
+    @no_annotations
+    def indicator(self, regions: Iterable[int]) -> fd.Function:
+        """The function that is 1 in the cells of these regions and 0 in all others."""
+        cells = fd.FunctionSpace(self.mesh, "DG", 0)
+        volumes = fd.assemble(fd.TestFunction(cells) * ufl.dx(tuple(regions)))
+        indicator = fd.Function(cells)
+        indicator.dat.data_wo[:] = volumes.dat.data_ro > 0
+        return indicator
+
+    def dx(self, *, lumped: bool = False, degree: int = 2) -> WeightedMeasure:
+        """The measure of volume."""
+        if lumped:
+            weight = self._lumped_weight(ufl.cell_avg, self.dimension + 1)
+            return WeightedMeasure(weight, ufl.dx(domain=self.mesh, **_VERTICES))
+        return WeightedMeasure(self._weight, ufl.dx(domain=self.mesh, degree=degree))
+
+    def ds(self, boundaries: Sequence[int] | None = None) -> WeightedMeasure:
+        """The lumped measure of area on the numbered boundaries, or on all."""
+        where = "everywhere" if boundaries is None else tuple(boundaries)
+        weight = self._lumped_weight(ufl.facet_avg, self.dimension)
+        return WeightedMeasure(weight, ufl.ds(where, domain=self.mesh, **_VERTICES))
+
+    @property
+    def _weight(self) -> Expr:
+        if not self.axisymmetric:
+            return ufl.as_ufl(1.0)
+        return 2 * math.pi * ufl.SpatialCoordinate(self.mesh)[0]
+
+    def _lumped_weight(self, average: type, vertices: int) -> Expr:
+        # This blend gives each vertex the exact integral of its basis function, so that nodes on
+        # the axis, where the radius is zero, still hold heat.
+        if not self.axisymmetric or vertices == 1:
+            return self._weight
+        return (self._weight + vertices * average(self._weight)) / (vertices + 1)
+
+
+def _check_mesh(mesh: fd.MeshGeometry) -> None:
+    if not isinstance(mesh, fd.MeshGeometry):
+        raise InputError(f"mesh: {mesh!r} is not a Firedrake mesh.")
+    element = mesh.coordinates.ufl_element()
+    flat = element.family() == "Lagrange" and element.degree() == 1
+    if not (mesh.ufl_cell().is_simplex and flat) or (
+        mesh.topological_dimension != mesh.geometric_dimension
+    ):
+        raise InputError(
+            "mesh: the cells must be straight-sided intervals, triangles or tetrahedra that fill "
+            "their space. Quadrilateral, curved, periodic and surface meshes are not supported."
+        )
+
+
+def _look_up(part: Part, names: dict[str, int], numbers: list[int], key: str, kind: str) -> int:
+    found = names.get(part) if isinstance(part, str) else part
+    if found is None and str(part).isdecimal():
+        found = int(part)
+    if found is None or found not in numbers:
+        choices = [name for name, number in names.items() if number in numbers]
+        choices += [str(number) for number in numbers if number not in names.values()]
+        raise InputError(f"{key}: the mesh has no {kind} '{part}'. {suggestion(part, choices)}")
+    return found

@@ -1,0 +1,68 @@
+"""Data that may vary in space and time."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, TypeAlias
+
+import ufl
+from ufl.core.expr import Expr
+
+from ..errors import InputError
+
+Value: TypeAlias = float | Expr
+#: A number, a UFL expression, or a function that takes the time, as UFL, and returns either.
+Field: TypeAlias = Value | Callable[[Expr], Value]
+
+
+@dataclass(frozen=True)
+class Given:
+    """A field from the user, with its name for messages and the range that it must keep to."""
+
+    name: str
+    expression: Expr
+    low: float = -math.inf
+    high: float = math.inf
+    low_allowed: bool = True
+    boundary: tuple[int, ...] | None = None  # Where it is used; None is everywhere.
+
+
+def expression(field: Any, time: Expr, name: str, shape: tuple[int, ...] = ()) -> Expr:
+    """A field, or a sequence of fields, as a UFL expression of the given shape."""
+    if callable(field) and not isinstance(field, Expr):
+        field = field(time)
+    if isinstance(field, list | tuple) and field:
+        field = ufl.as_vector([expression(part, time, name) for part in field])
+    if isinstance(field, Real):
+        field = ufl.as_ufl(float(field))
+    if not isinstance(field, Expr):
+        raise InputError(
+            f"{name}: {field!r} is not a field. Give a number, a UFL expression, "
+            "or a function of time that returns one."
+        )
+    if field.ufl_shape != shape:
+        wanted = f"{shape[0]} components, one for each axis" if shape else "a single value"
+        raise InputError(f"{name}: give {wanted}.")
+    return field
+
+
+def number(
+    value: Any, name: str, low: float = -math.inf, high: float = math.inf, *, above: bool = False
+) -> float:
+    """The present value of a number, a Constant or a function in the space R, checked."""
+    try:
+        result = float(value)
+    except (TypeError, ValueError):
+        raise InputError(f"{name}: {value!r} is not a number.") from None
+    if not math.isfinite(result):
+        raise InputError(f"{name}: {result} is not a finite number.")
+    if result < low or result > high or (above and result == low):
+        raise InputError(f"{name}: {result:g} must be {describe_range(low, high, not above)}.")
+    return result
+
+
+def describe_range(low: float, high: float, low_allowed: bool) -> str:
+    if high < math.inf:
+        return f"between {low:g} and {high:g}"
+    return f"{'at least' if low_allowed else 'above'} {low:g}"

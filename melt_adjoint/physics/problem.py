@@ -1,0 +1,226 @@
+"""A melting problem: its domain, materials, boundary conditions, flow and initial state."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import ufl
+from pyadjoint import no_annotations
+from ufl.core.expr import Expr
+
+from ..errors import InputError, suggestion
+from .boundary import Boundary
+from .domain import Domain, Part
+from .fields import Field, Given, Value, expression
+from .heat import Variables
+from .material import Material, Phases, by_phase
+
+#: The temperature of absolute zero in each system of units.
+ABSOLUTE_ZERO = {"none": -math.inf, "SI": 0.0, "SI-celsius": -273.15}
+
+
+@dataclass(frozen=True)
+class Region:
+    material: Material
+    conductivity: Expr  # The solid's, where the phases differ.
+    cells: Value  # 1 in its cells, 0 in others.
+    share: Value  # Its share of the volume round each node.
+
+
+@dataclass(frozen=True)
+class Side:
+    name: str
+    number: int
+    fields: dict[str, Expr]  # By the names that Boundary gives them.
+
+
+class Problem:
+    """Everything that is given, as UFL expressions in the coordinates and in ``self.time``.
+
+    A boundary that is not in ``boundaries`` is insulated. ``controlled`` names the boundary, or
+    several, that take the flux of a control. ``regions`` gives parts of the mesh a material other
+    than ``material``. The initial temperature is by default the melting point, and the inflow the
+    state at the boundary. Each of ``terms`` takes the `Variables` and returns a form that is added
+    to the left side of the weak heat equation.
+    """
+
+    def __init__(
+        self,
+        mesh: fd.MeshGeometry | Domain,
+        *,
+        material: Material | None = None,
+        regions: Mapping[Part, Material] | None = None,
+        boundaries: Mapping[Part, Boundary] | None = None,
+        controlled: Part | Sequence[Part] = (),
+        source: Field | None = None,
+        velocity: Field | Sequence[Field] | None = None,
+        inflow_temperature: Field | None = None,
+        inflow_solid_fraction: Field | None = None,
+        initial_temperature: Field | None = None,
+        initial_solid_fraction: Field = 1.0,
+        units: str = "none",
+        terms: Sequence[Callable[[Variables], ufl.Form]] = (),
+    ) -> None:
+        if units not in ABSOLUTE_ZERO:
+            raise InputError(f"units: '{units}' is unknown. {suggestion(units, ABSOLUTE_ZERO)}")
+        self.domain = mesh if isinstance(mesh, Domain) else Domain(mesh)
+        self.units = units
+        self.absolute_zero = ABSOLUTE_ZERO[units]
+        self.terms = tuple(terms)
+        # Not a Constant, some functions of which UFL would work out once and for all.
+        self.time = fd.Function(fd.FunctionSpace(self.domain.mesh, "R", 0), name="time")
+        #: The user's fields, to be checked before a run.
+        self.given: list[Given] = []
+
+        self.regions = self._regions(material, regions or {})
+        self.sides = self._sides(boundaries or {})
+        self.controlled = self._controlled(controlled)
+        self.source = self.field(source, "heating.source")
+        self.velocity = self.field(velocity, "flow.velocity", shape=(self.domain.dimension,))
+        self.initial = self._condition("initial", initial_temperature, initial_solid_fraction)
+        self.inflow = None
+        if inflow_temperature is not None or inflow_solid_fraction is not None:
+            if velocity is None:
+                raise InputError("flow.inflow: there is no velocity to carry it in. Give one.")
+            self.inflow = self._condition("flow.inflow", inflow_temperature, inflow_solid_fraction)
+
+    def field(self, field: Any, name: str, shape: tuple[int, ...] = (), **limits: Any) -> Any:
+        """A user's field as a UFL expression, noted for checking. None stays None."""
+        if field is None:
+            return None
+        self.given.append(Given(name, expression(field, self.time, name, shape), **limits))
+        return self.given[-1].expression
+
+    @property
+    def melting_cells(self) -> Value:
+        """1 in the cells whose material can melt, 0 in the others."""
+        return sum(region.cells for region in self.regions if region.material.melts)
+
+    @property
+    def leading_region(self) -> Region:
+        """The first region that melts, or else the first. Its material sets the scales."""
+        return max(self.regions, key=lambda region: region.material.melts)
+
+    @cached_property
+    def temperature_scale(self) -> float:
+        """Latent heat over the liquid's heat capacity; 1 if nothing melts."""
+        material = self.leading_region.material
+        return float(material.latent_heat) / float(by_phase(material.heat_capacity).liquid) or 1.0
+
+    @cached_property
+    @no_annotations
+    def conductivity_scale(self) -> float:
+        """The liquid's conductivity, averaged over the domain if it is a field."""
+        region = self.leading_region
+        if isinstance(region.material.conductivity, Phases | int | float):
+            return float(by_phase(region.material.conductivity).liquid)
+        dx = self.domain.dx()
+        return float(
+            fd.assemble(region.conductivity * region.cells * dx) / fd.assemble(region.cells * dx)
+        )
+
+    def _condition(
+        self, name: str, temperature: Field | None, solid_fraction: Field | None
+    ) -> tuple[Expr | None, Expr]:
+        fraction = 1.0 if solid_fraction is None else solid_fraction
+        return (
+            self.field(temperature, f"{name}.temperature", low=self.absolute_zero),
+            self.field(fraction, f"{name}.solid_fraction", low=0, high=1),
+        )
+
+    def _regions(self, default: Material | None, named: Mapping[Part, Material]) -> list[Region]:
+        regions: list[Region] = []
+        taken: dict[int, Part] = {}
+
+        def add(key: str, material: Material, cells: Value) -> None:
+            solid = by_phase(material.conductivity).solid
+            conductivity = self.field(solid, f"{key}.conductivity", low=0, low_allowed=False)
+            share = self._share(cells) if named else 1.0
+            regions.append(Region(material, conductivity, cells, share))
+
+        for part, material in named.items():
+            key = f"material.regions.{part}"
+            number = self.domain.region_number(part, key)
+            if taken.setdefault(number, part) != part:
+                raise InputError(f"{key}: is the same region as '{taken[number]}'. Name it once.")
+            add(key, material, self.domain.indicator([number]))
+        if not named:
+            add("material", default or Material(), 1.0)
+        elif (rest := self._rest([region.cells for region in regions])) is not None:
+            if default is None:
+                raise InputError(self._describe_unfilled(set(taken)))
+            add("material", default, rest)
+            regions.insert(0, regions.pop())
+        return regions
+
+    @no_annotations
+    def _rest(self, indicators: list[fd.Function]) -> fd.Function | None:
+        rest = fd.Function(indicators[0].function_space())
+        rest.dat.data_wo[:] = 1 - sum(indicator.dat.data_ro for indicator in indicators)
+        return rest if self.domain.mesh.comm.allreduce(rest.dat.data_ro.sum()) > 0 else None
+
+    def _describe_unfilled(self, taken: set[int]) -> str:
+        names = {number: name for name, number in self.domain.regions.items()}
+        left = [f"'{names.get(n, n)}'" for n in self.domain.region_numbers if n not in taken]
+        what = f"region {', '.join(left)}" if left else "the cells outside the named regions"
+        return f"material: none is given for {what}. Give each region one, or give a default."
+
+    @no_annotations
+    def _share(self, cells: fd.Function) -> fd.Function:
+        v, dx = fd.TestFunction(self.domain.space), self.domain.dx(lumped=True)
+        share = fd.Function(self.domain.space)
+        share.dat.data_wo[:] = (
+            fd.assemble(cells * v * dx).dat.data_ro / fd.assemble(v * dx).dat.data_ro
+        )
+        return share
+
+    def _sides(self, boundaries: Mapping[Part, Boundary]) -> list[Side]:
+        limits: dict[str, dict[str, Any]] = {
+            "temperature": {"low": self.absolute_zero},
+            "flux": {},
+            "heat_transfer": {"low": 0},
+            "emissivity": {"low": 0, "high": 1},
+            "ambient": {"low": self.absolute_zero},
+        }
+        sides: dict[int, Side] = {}
+        for part, boundary in boundaries.items():
+            key = f"boundary.{part}"
+            number = self.domain.boundary_number(part, key)
+            if number in sides:
+                raise InputError(
+                    f"{key}: is the same boundary as '{sides[number].name}'. Name it once."
+                )
+            if not isinstance(boundary, Boundary):
+                raise InputError(f"{key}: give a Boundary, such as Boundary(temperature=0).")
+            if boundary.emissivity is not None and self.units == "none":
+                raise InputError(
+                    f"{key}.emissivity: radiation needs absolute temperatures. "
+                    "Set units to 'SI' or 'SI-celsius'."
+                )
+            fields = {
+                name: self.field(field, f"{key}.{name}", boundary=(number,), **limits[name])
+                for name, field in vars(boundary).items()
+                if field is not None
+            }
+            sides[number] = Side(str(part), number, fields)
+        return list(sides.values())
+
+    def _controlled(self, controlled: Any) -> list[Side]:
+        """The controlled sides. Those that are new join ``self.sides``."""
+        chosen: dict[int, Side] = {}
+        for part in controlled if isinstance(controlled, list | tuple) else [controlled]:
+            number = self.domain.boundary_number(part, "control.boundary")
+            side = next((side for side in self.sides if side.number == number), None)
+            if side is None:
+                side = Side(str(part), number, {})
+                self.sides.append(side)
+            if "temperature" in side.fields:
+                raise InputError(
+                    f"control.boundary: '{part}' has a fixed temperature, so a flux there would do "
+                    f"nothing. Remove boundary.{side.name}.temperature or control another boundary."
+                )
+            chosen[number] = side
+        return list(chosen.values())

@@ -1,0 +1,252 @@
+"""Draw the figures of a stored run."""
+
+import io
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from . import folder as names
+from .stored import Columns, StoredRun
+
+_PANELS = 8
+_TARGET_STYLE: dict[str, Any] = {"color": "#d62728", "linestyle": "--", "linewidth": 1.2}
+
+
+class Labels:
+    """Axis labels, with the units of the case."""
+
+    def __init__(self, run: StoredRun) -> None:
+        case = run.summary["case"]
+        self._is_si = case["units"] != "none"
+        power = run.summary["mesh"]["dimension"] + case["mesh"]["axisymmetric"]
+        per = {1: "/m²", 2: "/m", 3: ""}[power]
+        self._units = {
+            **dict.fromkeys("xyz", "m"),
+            "time": "s",
+            "temperature": "K" if case["units"] == "SI" else "°C",
+            "flux": "W/m²",
+            "liquid volume": {1: "m", 2: "m²", 3: "m³"}[power],
+            "stored heat": f"J{per}",
+            "heat flow in": f"W{per}",
+        }
+
+    def __call__(self, quantity: str) -> str:
+        return (
+            f"{quantity} "
+            f"({self._units[quantity] if self._is_si and quantity in self._units else '–'})"
+        )
+
+    def time(self, value: float) -> str:
+        return f"t = {value:.4g}{' s' if self._is_si else ''}"
+
+
+def draw_figures(run: StoredRun) -> dict[str, Figure]:
+    labels = Labels(run)
+    figures: dict[str, Figure] = {}
+    if run.frames:
+        draw = _profiles if run.summary["mesh"]["dimension"] == 1 else _panels
+        figures |= {field: draw(run, field, labels) for field in ("temperature", "solid_fraction")}
+    if len(run.control.get("time", ())):
+        figures["flux"] = _flux(run, labels)
+    if "cost" in run.history:
+        figures["cost"] = _cost(run, labels)
+    if run.history:
+        figures["history"] = _history(run, labels)
+    return figures
+
+
+def save_figures(run: StoredRun) -> None:
+    # Names from the user's files stay text, even with dollar signs in them.
+    with matplotlib.rc_context(
+        {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False}
+    ):
+        for name, figure in draw_figures(run).items():
+            file = io.BytesIO()
+            figure.savefig(file, format="png", dpi=120)
+            names.write_atomically(run.folder / names.FIGURES / f"{name}.png", file.getvalue())
+
+
+def _spread(count: int, most: int) -> list[int]:
+    """At most so many indices, from the first to the last."""
+    return sorted({round(index) for index in np.linspace(0, count - 1, most)})
+
+
+def _colours(count: int) -> Sequence[tuple[float, ...]]:
+    return matplotlib.colormaps["viridis"](np.linspace(0, 0.85, count)).tolist()
+
+
+def _single() -> tuple[Figure, Axes]:
+    figure = Figure(figsize=(7.5, 4), layout="constrained")
+    return figure, figure.subplots()
+
+
+def _profiles(run: StoredRun, field: str, labels: Labels) -> Figure:
+    figure, axes = _single()
+    frames = [run.frames[index] for index in _spread(len(run.frames), 7)]
+    for frame, colour in zip(frames, _colours(len(frames)), strict=True):
+        x = np.linspace(frame["box"][0, 0], frame["box"][1, 0], len(frame[f"{field}.x"]))
+        axes.plot(
+            x,
+            frame[f"{field}.x"],
+            color=colour,
+            linewidth=2,
+            label=labels.time(float(frame["time"])),
+        )
+        if (target := frame.get(f"target_{field}.x")) is not None:
+            axes.plot(x, target, label="target" if frame is frames[-1] else None, **_TARGET_STYLE)
+    axes.set(xlabel=labels("x"), ylabel=labels(field.replace("_", " ")))
+    figure.legend(loc="outside right upper", frameon=False)
+    return figure
+
+
+def _panels(run: StoredRun, field: str, labels: Labels) -> Figure:
+    last = run.frames[-1]
+    views = [name.split(".")[1] for name in last if name.startswith("temperature.")]
+    has_target = f"target_{field}.{views[0]}" in last
+    shown = _spread(len(run.frames), (_PANELS if len(views) == 1 else 4) - has_target)
+    panels = [(labels.time(float(run.frames[i]["time"])), run.frames[i], field) for i in shown]
+    panels += [("target at the end", last, f"target_{field}")] * has_target
+    values = np.concatenate(
+        [frame[f"{name}.{view}"].ravel() for _, frame, name in panels for view in views]
+    )
+    limits = (0, 1) if field == "solid_fraction" else (np.nanmin(values), np.nanmax(values))
+
+    sides = last["box"][1] - last["box"][0]
+    aspect = float(np.clip(sides[1] / sides[0], 0.25, 2.5))
+    columns = min(len(panels), 4 if aspect > 0.5 or len(views) > 1 else 2)
+    rows = len(views) * math.ceil(len(panels) / columns)
+    width = min(8.5 / columns, 3.4 / aspect)
+    figure = Figure(
+        figsize=(columns * width + 2, rows * (width * aspect + 0.3) + 0.9), layout="constrained"
+    )
+    grid = figure.subplots(rows, columns, squeeze=False, sharex="row", sharey="row").ravel()
+    cells = [(view, *panel) for view in views for panel in panels]
+    for index, (axes, (view, title, frame, name)) in enumerate(zip(grid, cells, strict=False)):
+        image = _picture(axes, frame, name, view, limits)
+        axes.set_title(title, fontsize="medium")
+        axes.set(xlabel=labels(view[0]), ylabel="" if index % columns else labels(view[1]))
+    for axes in grid[len(cells) :]:
+        axes.set_axis_off()
+    figure.colorbar(
+        image, ax=list(grid), label=labels(field.replace("_", " ")), shrink=0.7, aspect=30
+    )
+    if f"target_solid_fraction.{views[0]}" in last:
+        key = [Line2D([], [], label="target front", **_TARGET_STYLE)]
+        figure.legend(handles=key, loc="outside lower center", frameon=False)
+    return figure
+
+
+def _picture(
+    axes: Axes, frame: Columns, name: str, view: str, limits: tuple[float, float]
+) -> matplotlib.image.AxesImage:
+    left, right, bottom, top = frame["box"].T[["xyz".index(axis) for axis in view]].ravel()
+    extent = (left, right, bottom, top)
+    ratio = (top - bottom) / (right - left)
+    style: dict[str, Any] = {
+        "origin": "lower",
+        "extent": extent,
+        "aspect": "equal" if 0.2 < ratio < 5 else "auto",
+    }
+    is_fraction = name.endswith("solid_fraction")
+    colours = "Blues" if is_fraction else "inferno"
+    image = axes.imshow(
+        frame[f"{name}.{view}"], cmap=colours, vmin=limits[0], vmax=limits[1], **style
+    )
+    if is_fraction and (share := frame.get(f"melting_share.{view}")) is not None:
+        axes.imshow(np.where(share < 0.75, 0.55, np.nan), cmap="Greys", vmin=0, vmax=1, **style)
+    front = frame.get(f"target_solid_fraction.{view}")
+    if front is not None and np.nanmin(front) < 0.5 < np.nanmax(front):
+        axes.contour(
+            front,
+            [0.5],
+            extent=extent,
+            colors=_TARGET_STYLE["color"],
+            linestyles="--",
+            linewidths=1.2,
+        )
+    return image
+
+
+def _flux(run: StoredRun, labels: Labels) -> Figure:
+    figure, axes = _single()
+    times = np.unique(run.control["time"])
+    flux = run.control["flux"].reshape(len(times), -1)
+    places = {axis: run.control[axis][: flux.shape[1]] for axis in "xyz" if axis in run.control}
+    along = [
+        axis for axis, values in places.items() if np.ptp(values) > 1e-9 * np.abs(values).max()
+    ]
+    if len(along) == 1 and len(places) == 2:
+        shown = sorted({*_spread(len(times), 6), min(1, len(times) - 1)})
+        order = np.argsort(places[along[0]])
+        for index, colour in zip(shown, _colours(len(shown)), strict=True):
+            axes.plot(
+                places[along[0]][order],
+                flux[index, order],
+                color=colour,
+                label=labels.time(times[index]),
+            )
+        axes.set_xlabel(labels(along[0]))
+        figure.legend(loc="outside right upper", frameon=False)
+    else:
+        axes.plot(times, run.history["flux_mean"][1 : len(times) + 1], label="mean")
+        if flux.shape[1] > 1:
+            axes.fill_between(
+                times,
+                flux.min(axis=1),
+                flux.max(axis=1),
+                alpha=0.2,
+                label="range over the boundary",
+            )
+            axes.legend(frameon=False)
+        axes.set_xlabel(labels("time"))
+    axes.set_ylabel(labels("flux"))
+    return figure
+
+
+def _cost(run: StoredRun, labels: Labels) -> Figure:
+    figure, axes = _single()
+    time, cost, failed = run.history["time"], run.history["cost"], run.history["converged"] == 0
+    axes.plot(time, cost, marker="o" if len(time) < 50 else None)
+    if failed.any():
+        axes.plot(time[failed], cost[failed], "rx", markersize=10, label="not converged")
+        axes.legend(frameon=False)
+    axes.set(xlabel=labels("time"), ylabel=labels("cost"), ylim=(min(0, cost.min()), None))
+    return figure
+
+
+def _history(run: StoredRun, labels: Labels) -> Figure:
+    history = run.history
+    probes = [name for name in history if name.startswith("temperature_") and name[-1].isdigit()]
+    flows = {
+        name.removeprefix("heat_flow_"): name for name in history if name.startswith("heat_flow_")
+    }
+    plots = {
+        "liquid volume": {"": "liquid_volume"},
+        "temperature": {"highest": "temperature_max"}
+        | {f"probe {n}": name for n, name in enumerate(probes, 1)},
+        "heat flow in": flows,
+        "stored heat": {"": "stored_heat"},
+        "energy error": {"": "energy_error"},
+        "speed": {"highest": "speed_max"}
+        if "speed_max" in history and np.ptp(history["speed_max"])
+        else {},
+    }
+    plots = {quantity: lines for quantity, lines in plots.items() if lines}
+    rows = math.ceil(len(plots) / 2)
+    figure = Figure(figsize=(9, 2.6 * rows), layout="constrained")
+    for place, (quantity, lines) in enumerate(plots.items(), 1):
+        axes = figure.add_subplot(rows, 2, place)
+        first = int(quantity == "heat flow in")  # No heat has flowed before the first step.
+        drawn = [
+            axes.plot(history["time"][first:], history[name][first:])[0] for name in lines.values()
+        ]
+        axes.set(xlabel=labels("time"), ylabel=labels(quantity))
+        if any(lines):
+            axes.legend(drawn, list(lines), frameon=False, fontsize="small")
+    return figure

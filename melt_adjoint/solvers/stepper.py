@@ -1,0 +1,197 @@
+"""The state of the material, and the step that advances it."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from pyadjoint import AdjFloat, no_annotations
+from ufl.core.expr import Expr
+
+from ..errors import InputError, SolveError, suggestion
+from ..physics.equation import HeatEquation
+from ..physics.fields import Field, Given, expression, number
+from ..physics.phase import PhaseLaw
+from ..physics.problem import Problem
+from .arrays import Array, nodes_on, read
+from .assembly import averaged
+from .checks import FieldCheck
+from .heat_step import HeatStep
+from .operations import Nodal, Tick
+from .pointwise import at_nodes
+from .pullback import PullBack
+from .symbols import Symbols
+
+HEAVISIDES = ("linear", "smooth")
+
+
+@dataclass(frozen=True)
+class State:
+    """The material at one time, as P1 functions. The other two follow from the enthalpy."""
+
+    time: float
+    enthalpy: fd.Function
+    temperature: fd.Function
+    solid_fraction: fd.Function
+
+
+class Stepper:
+    """Advances a problem by implicit semi-Lagrangian steps, on the tape if one is recording.
+
+    ``smoothing`` is the width of the Heaviside, in units of latent heat over heat capacity; 0 gives
+    the exact complementarity step. ``heaviside`` is the paper's "linear" ramp, or a "smooth",
+    twice-differentiable one. ``petsc`` holds options for the linear solver.
+    """
+
+    @no_annotations
+    def __init__(
+        self,
+        problem: Problem,
+        time_step: float,
+        *,
+        smoothing: float = 1e-6,
+        heaviside: str = "linear",
+        petsc: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.problem = problem
+        self.time_step = number(time_step, "time.step", 0, above=True)
+        self.space = space = problem.domain.space
+        self.law = _phase_law(problem, number(smoothing, "solver.smoothing", 0), heaviside)
+        self.equation = equation = HeatEquation(problem, self.law, self.time_step)
+        self.symbols = symbols = Symbols(space, problem.time)
+        for variable in (equation.enthalpy, equation.carried, equation.flux, *equation.closures):
+            symbols.declare(variable)
+        self.volumes = read(fd.assemble(equation.test * problem.domain.dx(lumped=True)))
+        self._checks = [FieldCheck(given, symbols) for given in problem.given]
+
+        #: The nodes of each side with a fixed temperature. At a corner the later side counts.
+        self.fixed_nodes = {}
+        fixed = np.zeros(len(self.volumes), dtype=bool)
+        wall = symbols.adopt(self.law.solidus)
+        for side in reversed([side for side in problem.sides if "temperature" in side.fields]):
+            nodes = self.fixed_nodes[side.name] = nodes_on(space, side.number) & ~fixed
+            fixed = fixed | nodes
+            here = ufl.gt(symbols.fixed(nodes.astype(float)), 0)
+            wall = ufl.conditional(here, at_nodes(side.fields["temperature"], symbols), wall)
+
+        self.tick = Tick(symbols, self.time_step)
+        self.heat_step = HeatStep(
+            symbols, equation, self.law.molten, self.volumes, fixed, petsc or {}
+        )
+        laws = (equation.temperature, equation.solid_fraction)
+        self._close = Nodal(
+            symbols, [equation.enthalpy], {v: symbols.adopt(equation.closures[v]) for v in laws}
+        )
+        self._hold = self.inflow = self.pull_back = None
+        if self.fixed_nodes:
+            held = symbols.adopt(self.law.enthalpy(wall, equation.carried))
+            self._hold = Nodal(symbols, [symbols.time, equation.carried], {equation.enthalpy: held})
+        if problem.velocity is not None:
+            self.inflow = problem.inflow and self._enthalpy_of(*problem.inflow)
+            self.pull_back = PullBack(
+                symbols, problem.domain, problem.velocity, self.time_step, inflow=bool(self.inflow)
+            )
+        self._initial = self._enthalpy_of(*problem.initial)
+        self._no_flux = fd.Function(space, name="flux")
+
+    def initial_state(self) -> State:
+        """The problem's state at time 0."""
+        self.check([0.0], initial=True)
+        time = AdjFloat(0.0)
+        return self.state_of(time, *self._initial(time))
+
+    def state(self, time: float, temperature: Field, solid_fraction: Field = 1.0) -> State:
+        """A state from other data. The solid fraction matters where it is at the melting point."""
+        fields = [
+            Given(name, expression(field, self.problem.time, name), *limits)
+            for name, field, limits in (
+                ("temperature", temperature, (self.problem.absolute_zero,)),
+                ("solid_fraction", solid_fraction, (0, 1)),
+            )
+        ]
+        time = AdjFloat(number(time, "time"))
+        symbols = Symbols(self.space, self.problem.time)  # Its own, so that these are not kept.
+        for given in fields:
+            FieldCheck(given, symbols)([time])
+        (enthalpy,) = self._enthalpy_of(fields[0].expression, fields[1].expression, symbols)(time)
+        return self.state_of(time, enthalpy)
+
+    def state_of(self, time: float, enthalpy: fd.Function) -> State:
+        return State(_on_tape(time), enthalpy, *self._close(enthalpy))
+
+    def advance(
+        self, state: State, flux: fd.Function | None = None, *, out: State | None = None
+    ) -> State:
+        """The state one step later, under a P1 flux on the controlled boundary.
+
+        The result is written into the functions of ``out``, if given, which may be ``state``.
+        """
+        if flux is None:
+            flux = self._no_flux
+        elif not self.problem.controlled:
+            raise InputError("flux: the problem has no controlled boundary to take it. Name one.")
+        elif not isinstance(flux, fd.Function) or flux.function_space() != self.space:
+            raise InputError("flux: give a Firedrake function in the stepper's `space`.")
+        (time,) = self.tick(_on_tape(state.time))
+        try:
+            carried = self.carry(time, state.enthalpy)
+            (held,) = self._hold(time, carried) if self._hold else (self._no_flux,)
+            (enthalpy,) = self.heat_step(
+                time, carried, flux, held, out=[out.enthalpy] if out else ()
+            )
+        except SolveError as error:
+            self.check([time])
+            raise SolveError(
+                f"the step to t = {time:g} failed: {error}. Try a shorter time step or more "
+                "smoothing."
+            ) from None
+        closed = self._close(enthalpy, out=[out.temperature, out.solid_fraction] if out else ())
+        return State(time, enthalpy, *closed)
+
+    def carry(self, time: float, enthalpy: fd.Function) -> fd.Function:
+        """The enthalpy at the feet of the characteristics that arrive at this time."""
+        if self.pull_back is None:
+            return enthalpy
+        return self.pull_back(time, enthalpy, *(self.inflow(time) if self.inflow else ()))[0]
+
+    def velocity(self, state: State) -> Array | None:
+        """A row for each owned node, if there is a flow."""
+        if self.pull_back is None:
+            return None
+        return self.pull_back.velocity(self.pull_back.point([state.time]))
+
+    def check(self, times: Iterable[float], *, initial: bool = False) -> None:
+        """Refuse a field that is not finite, or is out of its range, at one of these times."""
+        for check in self._checks:
+            if check.name.startswith("initial") == initial:
+                check(times)
+
+    def _enthalpy_of(
+        self, temperature: Expr | None, solid_fraction: Expr, symbols: Symbols | None = None
+    ) -> Nodal:
+        symbols = symbols or self.symbols
+        liquid = 1 - averaged(solid_fraction, self.problem.domain, symbols)
+        temperature = self.law.solidus if temperature is None else at_nodes(temperature, symbols)
+        enthalpy = symbols.adopt(self.law.enthalpy(temperature, liquid * self.law.molten))
+        return Nodal(symbols, [symbols.time], {self.equation.enthalpy: enthalpy})
+
+
+def _on_tape(time: float) -> AdjFloat:
+    return time if isinstance(time, AdjFloat) else AdjFloat(time)
+
+
+def _phase_law(problem: Problem, smoothing: float, heaviside: str) -> PhaseLaw:
+    if heaviside not in HEAVISIDES:
+        raise InputError(
+            f"solver.heaviside: '{heaviside}' is unknown. {suggestion(heaviside, HEAVISIDES)}"
+        )
+    if heaviside == "smooth" and smoothing == 0:
+        raise InputError("solver.smoothing: a smooth Heaviside needs a width above 0.")
+    return PhaseLaw(
+        [(region.share, region.material) for region in problem.regions],
+        width=smoothing * problem.temperature_scale,
+        temperature_scale=problem.temperature_scale,
+        rounded=heaviside == "smooth",
+    )

@@ -1,0 +1,110 @@
+"""Problems and tools that several test files share."""
+
+import contextlib
+import io
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import firedrake as fd
+import numpy as np
+from pyadjoint import Tape, taylor_to_dict
+
+from melt_adjoint import Boundary, Controller, History, Problem, Stepper, Target, march
+from melt_adjoint.cli.main import main
+from melt_adjoint.control.window import recording
+
+ROOT = Path(__file__).parent.parent
+COMMAND = [sys.executable, "-m", "melt_adjoint"]
+TWO_RANKS = ["mpiexec", "-n", "2"]
+# Given explicitly, so that a child does not inherit what MPI has added behind Python's back.
+ENVIRONMENT = os.environ | {
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    "MPLBACKEND": "agg",
+}
+
+
+def execute(command, *, status=0, timeout=900, **options):
+    options.setdefault("env", ENVIRONMENT)
+    command = [str(word) for word in command]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=timeout, **options)
+    assert done.returncode == status, done.stdout + done.stderr
+    return done
+
+
+def cli(*arguments):
+    """Run the command line in this process. Returns its status and all that it printed."""
+    printed, argv = io.StringIO(), sys.argv.copy()
+    with contextlib.redirect_stdout(printed), contextlib.redirect_stderr(printed):
+        status = main([str(argument) for argument in arguments])
+    sys.argv[:] = argv
+    return status, printed.getvalue()
+
+
+def on_two_ranks(job, *arguments):
+    """Call a test module's function on two ranks, and return its JSON result."""
+    script = (
+        f"import json, {job.__module__} as module, firedrake\n"
+        f"result = module.{job.__name__}(*{arguments!r})\n"
+        "import sys; sys.stdout.flush(); firedrake.COMM_WORLD.barrier()\n"
+        "if firedrake.COMM_WORLD.rank == 0: print('RESULT', json.dumps(result, default=lambda a: "
+        "a.tolist()))"
+    )
+    # Run through mpi4py, an exception on one rank ends both.
+    done = execute([*TWO_RANKS, sys.executable, "-m", "mpi4py", "-c", script], cwd=ROOT / "tests")
+    return json.JSONDecoder().raw_decode(done.stdout.split("RESULT ")[1])[0]
+
+
+def taping():
+    return recording(Tape())
+
+
+def record(stepper, end, controller=None, probes=()):
+    """The columns of a run's history, and its instants."""
+    history, instants = History(stepper, probes), list(march(stepper, end, controller))
+    rows = [history.record(instant) for instant in instants]
+    return {name: np.array([row[name] for row in rows]) for name in rows[0]}, instants
+
+
+def taylor_rates(functional, point, direction):
+    """The rates of the remainders after the gradient, and after the Hessian."""
+    remainders = taylor_to_dict(functional, point, direction)
+    return min(remainders["R1"]["Rate"]), min(remainders["R2"]["Rate"])
+
+
+def slope(sizes, errors):
+    return np.polyfit(np.log(sizes), np.log(errors), 1)[0]
+
+
+def travelling_front(cells, *, length=4.0, speed=1.0, current=0.0, **options):
+    """The exact solution of a front at constant speed; by default the paper's Example 1."""
+    mesh = fd.IntervalMesh(cells, length)
+    (x,) = fd.SpatialCoordinate(mesh)
+    problem = Problem(mesh, controlled=1, velocity=[current] if current else None)
+    target = Target(
+        temperature=lambda t: fd.max_value(fd.exp((speed - current) * (speed * t - x)) - 1, 0),
+        solid_fraction=lambda t: fd.conditional(x >= speed * t, 1, 0),
+    )
+    return Stepper(problem, length / cells, **options), target
+
+
+def pocket(cells=(50, 100), *, velocity=(-0.5, 0), controlled=1, cold=(3, 4), **options):
+    """The paper's Example 2."""
+    mesh = fd.RectangleMesh(*cells, 2.0, 4.0)
+    x, y = fd.SpatialCoordinate(mesh)
+    front = (4 - y) * y / 4
+    walls = {side: Boundary(temperature=0) for side in cold}
+    problem = Problem(mesh, boundaries=walls, controlled=controlled, velocity=velocity)
+    target = Target(
+        temperature=fd.max_value(fd.exp(front - x) - 1, 0),
+        solid_fraction=fd.conditional(x >= front, 1, 0),
+    )
+    return Stepper(problem, 0.1, **options), target
+
+
+def controlled(example, end, **options):
+    stepper, target = example
+    return record(stepper, end, Controller(stepper, target, **options))

@@ -1,0 +1,123 @@
+"""The package as others get it: installed, imported and launched."""
+
+import ast
+import os
+import shutil
+import sys
+
+import pytest
+from support import ENVIRONMENT, ROOT, execute
+
+import melt_adjoint
+from melt_adjoint.results.stored import read_columns
+
+PIP_INSTALL = [
+    sys.executable,
+    "-m",
+    "pip",
+    "install",
+    "--no-deps",
+    "--no-build-isolation",
+    "--no-index",
+]
+
+
+@pytest.mark.parametrize("route", ["wheel", "git"])
+def test_installed_package_runs_the_main_job_outside_the_checkout(tmp_path, route):
+    source, site = tmp_path / "source", tmp_path / "site"
+    shutil.copytree(
+        ROOT / "melt_adjoint", source / "melt_adjoint", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    for name in ("setup.cfg", "pyproject.toml", "README.md", ".gitignore"):
+        shutil.copy(ROOT / name, source)
+    if route == "wheel":
+        execute([sys.executable, "-m", "build", "--no-isolation"], cwd=source)
+        (package,) = (source / "dist").glob("*.whl")
+    else:
+        author = [
+            "-c",
+            "user.name=test",
+            "-c",
+            "user.email=test@example.org",
+            "-c",
+            "commit.gpgsign=false",
+        ]
+        for command in (["init"], ["add", "."], [*author, "commit", "-m", "Test"]):
+            execute(["git", *command], cwd=source)
+        package = f"git+{source.as_uri()}"
+    execute([*PIP_INSTALL, "--target", site, package])
+    shutil.rmtree(source)
+
+    options = {"cwd": tmp_path, "env": ENVIRONMENT | {"PYTHONPATH": str(site)}}
+    assert (
+        str(site)
+        in execute(
+            [sys.executable, "-c", "import melt_adjoint as m; print(m.__file__)"], **options
+        ).stdout
+    )
+    execute([site / "bin" / "melt-adjoint", "run", "paper-2d"], **options)
+    assert read_columns(tmp_path / "paper-2d-results" / "history.csv")["cost"][7] == pytest.approx(
+        0.402, abs=0.04
+    )
+
+
+def test_importing_and_running_change_no_global_state():
+    script = """
+import copy, os, sys, warnings
+import firedrake as fd, numpy, pyadjoint, scipy.spatial, scipy.special
+
+def snapshot():
+    return (
+        pyadjoint.get_working_tape(), pyadjoint.annotate_tape(), fd.PETSc.Options().getAll(),
+        copy.deepcopy(dict(fd.parameters)), dict(os.environ), numpy.geterr(), list(sys.argv),
+    )
+
+before, filters = snapshot(), list(warnings.filters)
+from melt_adjoint import *
+assert snapshot() == before and warnings.filters == filters
+stepper = Stepper(Problem(fd.UnitIntervalMesh(4), controlled=1), 0.1)
+list(march(stepper, 0.2, Controller(stepper, Target(temperature=1))))
+assert snapshot()[:3] == before[:3]
+print("unchanged")
+"""
+    assert "unchanged" in execute([sys.executable, "-c", script]).stdout
+
+
+def test_every_exported_name_is_documented():
+    manual = (ROOT / "docs" / "api.md").read_text()
+    for name in melt_adjoint.__all__:
+        assert getattr(melt_adjoint, name).__doc__
+        assert f"`{name}" in manual
+
+
+def test_imports_point_one_way():
+    levels = {
+        "errors": 0,
+        "physics": 1,
+        "solvers": 2,
+        "control": 3,
+        "cases": 4,
+        "results": 4,
+        "cli": 5,
+    }
+    for path in (ROOT / "melt_adjoint").glob("*/*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level == 2 and node.module:
+                package = node.module.split(".")[0]
+                assert package == path.parent.name or levels[package] < levels[path.parent.name], (
+                    path
+                )
+
+
+def test_with_firedrake_imports_its_own_checkout_from_any_folder(tmp_path):
+    (tmp_path / "melt_adjoint").mkdir()
+    (tmp_path / "melt_adjoint" / "__init__.py").write_text("raise SystemExit('the wrong checkout')")
+    (tmp_path / "link").symlink_to(ROOT / "with-firedrake")
+    command = [
+        "./link",
+        "sh",
+        "-c",
+        "melt-adjoint --version && pwd && echo $OMP_NUM_THREADS && exit 7",
+    ]
+    printed = execute(command, cwd=tmp_path, status=7).stdout.split()
+    assert printed == ["melt-adjoint", melt_adjoint.__version__, os.path.realpath(tmp_path), "1"]
