@@ -3,6 +3,8 @@
 It shares no code with melt_adjoint. Firedrake only assembles its matrices and finds its feet.
 """
 
+import json
+import sys
 import time
 from dataclasses import dataclass
 
@@ -10,7 +12,7 @@ import casadi
 import firedrake as fd
 import numpy as np
 import scipy.sparse
-from examples import Example
+from examples import Example, example_1, example_2
 from numpy.typing import NDArray
 
 PENALTIES = [1e-3 * 1.5**k for k in range(1, 41)]
@@ -30,7 +32,7 @@ OPTIONS = {
 @dataclass(frozen=True)
 class Outcome:
     seconds: float
-    fluxes: NDArray[np.float64]  # A row for each step, a column for each node of the mesh.
+    fluxes: NDArray[np.float64]  # A row for each step, a column for each heated node, in order.
 
 
 def matrix(form: fd.Form) -> scipy.sparse.csr_matrix:
@@ -97,7 +99,7 @@ def solve(example: Example, penalties: list[float] = PENALTIES) -> Outcome:
     fraction = example.solid_fraction(now) * test * fd.dx(degree=31 if points.shape[1] == 1 else 7)
     guess = {"x0": np.r_[np.zeros(count), np.ones(count), np.zeros(len(heated))]}
 
-    seconds, fluxes = 0.0, np.zeros((example.steps, space.dim()))
+    seconds, fluxes = 0.0, np.zeros((example.steps, len(heated)))
     for n in range(example.steps):
         now.assign(round((n + 1) * step, 12))
         data = np.r_[
@@ -116,5 +118,12 @@ def solve(example: Example, penalties: list[float] = PENALTIES) -> Outcome:
         seconds += time.perf_counter() - start
         x = result["x"].full().ravel()
         old.dat.data[free] = x[:count] - x[count : 2 * count]
-        fluxes[n, heated] = x[2 * count :]
+        fluxes[n] = x[2 * count :][np.argsort(points[heated, -1])]
     return Outcome(seconds, fluxes)
+
+
+if __name__ == "__main__":
+    number, path = sys.argv[1:]
+    example = {"1": example_1, "2": example_2}[number]()
+    outcome = solve(example, {"paper": PENALTIES, "last": PENALTIES[-1:]}[path])
+    print(json.dumps({"seconds": outcome.seconds, "fluxes": outcome.fluxes.tolist()}))

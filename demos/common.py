@@ -52,3 +52,11 @@ def paint(
     return axes.tripcolor(
         triangles(function), values, shading="gouraud", cmap=colours, vmin=low, vmax=high
     )
+
+
+def front_positions(solid_fraction: fd.Function) -> tuple[np.ndarray, np.ndarray]:
+    """The heights of a rectangular grid's rows, and the width of liquid along each."""
+    x, y = solid_fraction.function_space().mesh().coordinates.dat.data_ro.round(12).T
+    order, heights = np.lexsort((x, y)), np.unique(y)
+    liquid = 1 - solid_fraction.dat.data_ro[order].reshape(len(heights), -1)
+    return heights, np.trapezoid(liquid, np.unique(x))

@@ -12,38 +12,58 @@ from .errors import InputError, InputWarning, SolveError
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from .cases.gmsh import read_gmsh
+    from .cases.tables import read_table
     from .control.controller import Controller
     from .control.cost import Target
     from .control.march import march
+    from .control.penalty import PenaltyController
     from .physics.boundary import Boundary
-    from .physics.material import Material
+    from .physics.domain import Domain
+    from .physics.material import Material, Phases
     from .physics.problem import Problem
+    from .physics.records import Table
     from .results.history import History
+    from .results.stored import open_run
     from .solvers.stepper import Stepper
 
 _HOMES = {
     "Boundary": "physics.boundary",
     "Controller": "control.controller",
+    "Domain": "physics.domain",
     "History": "results.history",
     "Material": "physics.material",
+    "PenaltyController": "control.penalty",
+    "Phases": "physics.material",
     "Problem": "physics.problem",
     "Stepper": "solvers.stepper",
+    "Table": "physics.records",
     "Target": "control.cost",
     "march": "control.march",
+    "open_run": "results.stored",
+    "read_gmsh": "cases.gmsh",
+    "read_table": "cases.tables",
 }
 
 __all__ = [
     "Boundary",
     "Controller",
+    "Domain",
     "History",
     "InputError",
     "InputWarning",
     "Material",
+    "PenaltyController",
+    "Phases",
     "Problem",
     "SolveError",
     "Stepper",
+    "Table",
     "Target",
     "march",
+    "open_run",
+    "read_gmsh",
+    "read_table",
 ]
 
 

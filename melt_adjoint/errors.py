@@ -1,7 +1,8 @@
 """The ways in which a job can go wrong, and the wording that their messages share."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class InputError(ValueError):
@@ -14,6 +15,15 @@ class InputWarning(UserWarning):
 
 class SolveError(RuntimeError):
     """A solver did not converge."""
+
+
+@contextmanager
+def about(key: str, separator: str = ": ") -> Iterator[None]:
+    """Put the key in front of any refusal from within."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{key}{separator}{error}") from None
 
 
 def suggestion(word: object, choices: Iterable[object]) -> str:

@@ -23,6 +23,7 @@ TWO_RANKS = ["mpiexec", "-n", "2"]
 ENVIRONMENT = os.environ | {
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    "OMPI_MCA_mpi_yield_when_idle": "1",  # Other tests run beside this one.
     "MPLBACKEND": "agg",
 }
 
@@ -108,3 +109,11 @@ def pocket(cells=(50, 100), *, velocity=(-0.5, 0), controlled=1, cold=(3, 4), **
 def controlled(example, end, **options):
     stepper, target = example
     return record(stepper, end, Controller(stepper, target, **options))
+
+
+def settings(*assignments):
+    return [f"--set={assignment}" for assignment in assignments]
+
+
+def on_ranks(ranks, job, *arguments):
+    return job(*arguments) if ranks == 1 else on_two_ranks(job, *arguments)

@@ -144,7 +144,7 @@ def test_doctor():
         ("initial.temperature=z", ["initial.temperature", "'z'"]),
         ("initial.temperature=nan", ["initial.temperature", "finite"]),
         ("flow.velocity=[1]", ["flow.velocity", "2 components"]),
-        ("flow.velocity=[1, true]", ["flow.velocity[1]", "a number or a formula"]),
+        ("flow.velocity=[1, true]", ["flow.velocity[1]", "a number, a formula"]),
         ("time.step=-0.1", ["time.step", "greater than 0", "-0.1"]),
         ("time.step=1e-12", ["time.step", "limit"]),
         ("control.max=-1", ["control.min", "above control.max"]),
@@ -205,7 +205,7 @@ def test_results_are_replaced_only_on_request_and_other_files_never(tmp_path):
     assert {name: (tmp_path / name).read_bytes() for name in files(tmp_path)} == before
 
     assert cli(*arguments, *QUIET, "--overwrite")[0] == 0
-    assert files(tmp_path) == mine | {"history.csv", "control.csv", "summary.json"}
+    assert files(tmp_path) == mine | {"history.csv", "control.csv", "summary.json", "checkpoint.h5"}
 
 
 def test_a_run_that_does_not_converge_fails_and_says_where(tmp_path):

@@ -25,7 +25,7 @@ def summed_cost(stepper, target, fluxes):
     cost, state, total = Controller(stepper, target).cost, stepper.initial_state(), 0
     for flux in fluxes:
         state = stepper.advance(state, flux)
-        total += cost(state, flux)
+        total += cost(state, flux, flux)
     return total
 
 

@@ -39,8 +39,9 @@ _AS_TYPED = str.maketrans(
 class Formula:
     """A checked formula. Its constant parts are worked out in floating point as it is parsed."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, allowed: tuple[str, ...] = VARIABLES) -> None:
         self.text = text
+        self._allowed = allowed
         self.variables: set[str] = set()
         if len(text) > MOST_CHARACTERS:
             raise InputError(
@@ -81,12 +82,13 @@ class Formula:
                 return self._fold(float, [value])
             case ast.Name(id="pi"):
                 return math.pi
-            case ast.Name(id=name) if name in VARIABLES:
+            case ast.Name(id=name) if name in self._allowed:
                 self.variables.add(name)
                 return name
             case ast.Name(id=name):
                 raise self._error(
-                    f"uses the unknown name '{name}'. {suggestion(name, (*VARIABLES, 'pi'))[:-1]}"
+                    f"uses the unknown name '{name}'. "
+                    f"{suggestion(name, (*self._allowed, 'pi'))[:-1]}"
                 )
             case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
                 return apply(operator.neg if isinstance(sign, ast.USub) else _same, operand)
@@ -109,8 +111,7 @@ class Formula:
                 )
         raise self._error(
             f"cannot use '{ast.unparse(node)[:40]}'. A formula may hold numbers, "
-            f"{', '.join(VARIABLES)}, pi, "
-            f"+ - * / ** ^, comparisons and {', '.join(FUNCTIONS)}"
+            f"{', '.join(self._allowed)}, pi, + - * / ** ^, comparisons and {', '.join(FUNCTIONS)}"
         )
 
     def _check_call(self, name: str, count: int) -> None:

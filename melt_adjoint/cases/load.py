@@ -1,5 +1,6 @@
 """From a file, or the name of a built-in case, to a checked `Case`."""
 
+import os
 import re
 import tomllib
 from collections.abc import Sequence
@@ -23,6 +24,13 @@ class LoadedCase:
     name: str
     folder: Path  # The paths in the case are relative to it.
 
+    def path(self, name: str) -> Path:
+        """Where a file that the case names is."""
+        if name.startswith("builtin:"):
+            return BUILT_IN / name.removeprefix("builtin:")
+        as_typed = self.folder / name
+        return as_typed if os.path.exists(as_typed) else self.folder / name.replace("\\", "/")
+
 
 def built_in_cases() -> dict[str, Path]:
     return {path.stem: path for path in sorted(BUILT_IN.glob("*.toml"))}
@@ -32,7 +40,7 @@ def load_case(source: str, settings: Sequence[str] = ()) -> LoadedCase:
     """``settings`` are KEY=VALUE, as for --set. A file goes before a built-in case of that name."""
     path, built_in = Path(source), built_in_cases()
     folder = path.parent
-    if not path.is_file():
+    if not os.path.isfile(path):
         if source not in built_in:
             raise InputError(
                 f"is neither a file nor a built-in case. {suggestion(source, built_in)}"
@@ -92,8 +100,7 @@ def _apply(content: dict[str, Any], setting: str) -> None:
         if value.startswith(("[", "{")):
             raise InputError(
                 f"--set {setting}: the value is not valid TOML. Words in a list or table need "
-                "quotes, "
-                "and the shell needs single quotes round the whole setting."
+                "quotes, and the shell needs single quotes round the whole setting."
             ) from None
     for part in parts[:-1]:
         if not isinstance(content.get(part), dict):

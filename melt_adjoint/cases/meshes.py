@@ -1,32 +1,44 @@
-"""The mesh of a case."""
+"""Rectangular meshes, and the limit on the size of any mesh."""
 
+import contextlib
 import math
 import os
+import resource
+from pathlib import Path
 
 import firedrake as fd
 
 from ..errors import InputError
 from ..physics.domain import Domain
-from . import schema
 
 _SIDES = ("left", "right", "bottom", "top", "back", "front")
 _BYTES_PER_NODE = {1: 1_500, 2: 2_500, 3: 8_000}
 
 
-def check_memory(nodes: float, dimension: int, key: str) -> None:
+def _memory_at_hand() -> float:
+    """The least of the machine's memory, and any cap on this process or its container."""
+    caps = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    caps += [resource.getrlimit(limit)[0] for limit in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    with contextlib.suppress(OSError, ValueError):
+        caps.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(cap for cap in caps if cap > 0)
+
+
+def check_memory(nodes: float, dimension: int, key: str, *, has_flow: bool = False) -> None:
     """Refuse a mesh that cannot fit, before the attempt takes the machine down."""
-    at_hand = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    needed = nodes * _BYTES_PER_NODE[dimension] / fd.COMM_WORLD.size
+    at_hand = _memory_at_hand()
+    needed = nodes * _BYTES_PER_NODE[dimension] * (20 if has_flow else 1) / fd.COMM_WORLD.size
     if needed > at_hand:
         raise InputError(
             f"{key}: {nodes:.3g} nodes need about {needed / 1e9:.3g} GB on each rank, but there is "
-            f"{at_hand / 1e9:.3g} GB. Use fewer cells."
+            f"{at_hand / 1e9:.3g} GB of memory. Use fewer cells."
         )
 
 
-def box(mesh: schema.Mesh) -> Domain:
-    dimension = len(mesh.size)
-    check_memory(math.prod(min(count, 1e30) + 1.0 for count in mesh.cells), dimension, "mesh.cells")
+def box(size: list[float], cells: list[int], *, axisymmetric: bool, has_flow: bool) -> Domain:
+    dimension = len(size)
+    nodes = math.prod(min(count, 1e30) + 1.0 for count in cells)
+    check_memory(nodes, dimension, "mesh.cells", has_flow=has_flow)
     make = (fd.IntervalMesh, fd.RectangleMesh, fd.BoxMesh)[dimension - 1]
     sides = {name: number for number, name in enumerate(_SIDES[: 2 * dimension], 1)}
-    return Domain(make(*mesh.cells, *mesh.size), boundaries=sides, axisymmetric=mesh.axisymmetric)
+    return Domain(make(*cells, *size), boundaries=sides, axisymmetric=axisymmetric)

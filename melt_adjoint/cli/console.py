@@ -42,6 +42,6 @@ def collected_warnings() -> Iterator[list[str]]:
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", InputWarning)
-        warnings.filterwarnings("always", "the optimiser", RuntimeWarning)
+        warnings.filterwarnings("always", "the (optimiser|flow step)", RuntimeWarning)
         warnings.showwarning = show  # type: ignore[assignment]
         yield collected

@@ -17,7 +17,10 @@ _REQUIRED = {
     "petsc4py": _GET_FIREDRAKE,
     **{name: f"pip install {name}" for name in ("numpy", "scipy", "pydantic", "matplotlib", "vtk")},
 }
-_OPTIONAL = {"casadi": "only the benchmarks need it: pip install casadi"}
+_OPTIONAL = {
+    "pyroltrilinos": "only solver.optimizer = 'rol' needs it: pip install pyroltrilinos",
+    "casadi": "only the benchmarks need it: pip install casadi",
+}
 
 
 def _version(package: str) -> str | None:

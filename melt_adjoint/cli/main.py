@@ -10,7 +10,8 @@ from pathlib import Path
 
 from .. import __version__
 from ..errors import InputError, SolveError, suggestion
-from .console import complain
+from .console import complain, is_speaker
+from .stopping import Stopped, all_ranks_failed, world
 
 DONE, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 
@@ -45,11 +46,20 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument(
         "--out", type=Path, metavar="DIR", help="the output folder (default: CASE-results)"
     )
-    run.add_argument("--overwrite", action="store_true", help="replace the results in that folder")
+    either = run.add_mutually_exclusive_group()
+    either.add_argument(
+        "--resume", action="store_true", help="go on from that folder's last checkpoint"
+    )
+    either.add_argument(
+        "--overwrite", action="store_true", help="replace the results in that folder"
+    )
     add("example", "list the built-in cases, or print one").add_argument(
         "name", nargs="?", metavar="NAME"
     )
     add("check", "validate a case and Taylor-test its gradient", takes_case=True)
+    add("report", "draw the figures and the report of a run again").add_argument(
+        "folder", type=Path, metavar="DIR"
+    )
     add("doctor", "report versions, MPI and solvers, and what to do about anything missing")
     return parser
 
@@ -61,20 +71,35 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         return arguments.command(arguments)
     except InputError as error:
-        complain(f"error: {where}{error}")
-        return BAD_INPUT
+        return _fail(error, f"error: {where}{error}", BAD_INPUT)
     except SolveError as error:
-        complain(f"error: {where}{error}")
-        return FAILED
+        return _fail(error, f"error: {where}{error}", FAILED)
     except OSError as error:
-        complain(f"error: {error}. Check the path, its permissions and the free space on the disk.")
-        return FAILED
+        place = f" ({error.filename})" if error.filename else ""
+        advice = "Check the free space on the disk, and the permissions."
+        return _fail(error, f"error: {where}{error.strerror or error}{place}. {advice}", FAILED)
+    except MemoryError as error:
+        return _fail(
+            error, f"error: {where}out of memory. Use fewer cells or a shorter horizon.", FAILED
+        )
     except ModuleNotFoundError as error:
-        complain(f"error: {error}. Run `melt-adjoint doctor` to see how to install it.")
-        return FAILED
-    except KeyboardInterrupt:
-        complain("interrupted")
-        return INTERRUPTED
+        return _fail(
+            error, f"error: {error}. Run `melt-adjoint doctor` to see how to install it.", FAILED
+        )
+    except Stopped as error:
+        return _fail(error, f"{where}{error}", error.status)
+    except KeyboardInterrupt as error:
+        return _fail(error, "interrupted", INTERRUPTED)
+
+
+def _fail(error: BaseException, message: str, status: int) -> int:
+    message = " ".join([message, *getattr(error, "__notes__", ())])
+    if all_ranks_failed():
+        complain(message)
+    else:
+        print(f"rank {world().rank}: {message}", file=sys.stderr, flush=True)
+        world().Abort(status)
+    return status
 
 
 def _run(arguments: argparse.Namespace) -> int:
@@ -83,11 +108,13 @@ def _run(arguments: argparse.Namespace) -> int:
 
     loaded = load_case(arguments.case, arguments.set)
     folder = arguments.out or Path(f"{loaded.name}-results")
-    check_usable(folder, overwrite=arguments.overwrite, inputs=[Path(arguments.case)])
+    check_usable(
+        folder, overwrite=arguments.overwrite or arguments.resume, inputs=[Path(arguments.case)]
+    )
 
     from .run import run
 
-    run(loaded, folder)
+    run(loaded, folder, overwrite=arguments.overwrite, resume=arguments.resume)
     return DONE
 
 
@@ -96,9 +123,20 @@ def _check(arguments: argparse.Namespace) -> int:
 
     loaded = load_case(arguments.case, arguments.set)
 
-    from .run import check
+    from .check import check
 
     check(loaded)
+    return DONE
+
+
+def _report(arguments: argparse.Namespace) -> int:
+    from ..results.folder import REPORT
+    from ..results.report import write_report
+    from ..results.stored import open_run
+
+    if is_speaker():
+        write_report(open_run(arguments.folder))
+        print(f"Wrote {arguments.folder / REPORT}")
     return DONE
 
 

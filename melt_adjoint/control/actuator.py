@@ -1,51 +1,121 @@
 """From the settings in a plan to the flux on the controlled boundary."""
 
+from collections.abc import Sequence
+
 import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
 
-from ..errors import InputError
-from ..solvers.arrays import Array, nodes_on, read
+from ..errors import InputError, suggestion
+from ..physics.fields import Field
+from ..solvers.arrays import Array, node_coordinates, nodes_on, read
+from ..solvers.checks import FieldCheck
 from ..solvers.stepper import Stepper
-from ..solvers.symbols import Point, Symbol
+from ..solvers.symbols import Point, Symbol, terminals
 from ..solvers.tape import Operation
 from .plan import Plan
 
+SHAPES = ("field", "uniform")
+
 
 class Actuator:
-    """A setting for each node of the controlled boundary."""
+    """A setting for each node of the controlled boundary, or for each of some footprints.
+
+    The first rank holds the settings of all footprints.
+    """
 
     @no_annotations
-    def __init__(self, stepper: Stepper) -> None:
+    def __init__(self, stepper: Stepper, shape: str | Sequence[Field] = "field") -> None:
         problem = stepper.problem
         if not problem.controlled:
             raise InputError("control.boundary: the problem has no controlled boundary. Name one.")
         self.stepper = stepper
-        numbers = [side.number for side in problem.controlled]
+        self._ranks = ranks = stepper.symbols.ranks
+        self._numbers = tuple(side.number for side in problem.controlled)
         #: The area of controlled boundary round each node of the mesh.
-        self.node_areas = read(
-            fd.assemble(fd.TestFunction(stepper.space) * problem.domain.ds(numbers))
-        )
-        self.nodes = np.flatnonzero(nodes_on(stepper.space, *numbers))
+        self.node_areas = self._loads(1.0, self._numbers)
+        self.nodes = np.flatnonzero(nodes_on(stepper.space, *self._numbers))
         self.areas = self.node_areas[self.nodes]
-        if not stepper.symbols.ranks.min(self.areas) > 0:
+        if not ranks.min(self.areas) > 1e-12 * ranks.max(self.areas):
             raise InputError(
                 "control.boundary: lies on the axis, where it has no area. Name another."
             )
 
+        points = ranks.comm.allgather(node_coordinates(problem.domain.mesh)[self.nodes])
+        self._order = np.lexsort(np.concatenate(points).T[::-1])
+        self._first = sum(map(len, points[: ranks.comm.rank]))
+        #: The controlled nodes of all ranks, in an order that does not depend on the ranks.
+        self.points = np.concatenate(points)[self._order]
+
+        #: A row for each footprint and a column for each of the nodes.
+        self._footprints: Array | None = None
+        if shape != "field":
+            self._footprints = np.array(self._footprint_loads(shape))[:, self.nodes] / self.areas
+            squares = ranks.comm.allreduce(self._footprints**2 @ self.areas)
+            for index in np.flatnonzero(squares <= 0):
+                raise InputError(
+                    f"control.shape[{index}]: is zero all over the controlled boundary. Mend or "
+                    "remove it."
+                )
+            self.areas = squares if ranks.comm.rank == 0 else squares[:0]
+
+    def _footprint_loads(self, shape: str | Sequence[Field]) -> list[Array]:
+        if shape == "uniform":
+            return [self._loads(1.0, (number,)) for number in self._numbers]
+        if isinstance(shape, str) or not shape:
+            raise InputError(
+                f"control.shape: '{shape}' is neither a list of footprints nor known. "
+                f"{suggestion(shape, SHAPES)}"
+            )
+        problem, loads = self.stepper.problem, []
+        for index, footprint in enumerate(shape):
+            given = problem.describe(
+                footprint, f"control.shape[{index}]", low=0, boundary=self._numbers
+            )
+            if any(t is problem.time or hasattr(t, "at_time") for t in terminals(given.expression)):
+                raise InputError(
+                    f"{given.name}: a footprint is fixed, so it cannot depend on the time."
+                )
+            FieldCheck(given, problem, self.stepper.symbols)([0.0])
+            loads.append(self._loads(given.expression, self._numbers, degree=7))
+        return loads
+
+    def _loads(self, flux: Field, numbers: tuple[int, ...], degree: int | None = None) -> Array:
+        ds = self.stepper.problem.domain.ds(numbers, degree=degree)
+        return read(fd.assemble(flux * fd.TestFunction(self.stepper.space) * ds))
+
     def plan(self, steps: int, value: float) -> Plan:
-        return Plan(
-            np.full((steps, len(self.areas)), value), self.areas, self.stepper.symbols.ranks
+        return Plan(np.full((steps, len(self.areas)), value), self.areas, self._ranks)
+
+    def at_points(self, values: Array) -> Array:
+        """From a column for each of this rank's controlled nodes to one for each of `points`."""
+        return np.concatenate(self._ranks.comm.allgather(values), axis=-1)[..., self._order]
+
+    def gather(self, settings: Array) -> Array:
+        """A plan's values from all ranks. `own_part` undoes it, on any number of ranks."""
+        return (
+            self.at_points(settings)
+            if self._footprints is None
+            else self._ranks.comm.bcast(settings)
         )
+
+    def own_part(self, settings: Array) -> Array:
+        if self._footprints is not None:
+            return settings[:, : len(self.areas)]
+        return settings[:, np.argsort(self._order)[self._first : self._first + len(self.nodes)]]
 
     def flux(self, settings: Array) -> Array:
         """The flux at every node of the mesh: zero off the controlled boundary."""
         flux = np.zeros_like(self.node_areas)
+        if self._footprints is not None:
+            settings = self._ranks.comm.bcast(settings) @ self._footprints
         flux[self.nodes] = settings
         return flux
 
     def transposed(self, weights: Array) -> Array:
-        return weights[self.nodes]
+        if self._footprints is None:
+            return weights[self.nodes]
+        return self._ranks.comm.allreduce(self._footprints @ weights[self.nodes])[: len(self.areas)]
 
 
 class Actuate(Operation):

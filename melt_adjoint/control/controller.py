@@ -1,40 +1,40 @@
 """Choose the flux for the next step from the present state."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from importlib.util import find_spec
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 from pyadjoint import ReducedFunctional, no_annotations
 
-from ..errors import InputError
-from ..physics.fields import number
-from ..solvers.stepper import State, Stepper
-from .actuator import Actuator
-from .cost import Cost, Target
-from .search import Search
+from ..errors import InputError, suggestion
+from ..physics.fields import Field, number
+from ..solvers.arrays import read
+from ..solvers.state import State
+from ..solvers.stepper import Stepper
+from .actuator import Actuate, Actuator
+from .cost import Cost, Target, flux_bounds
+from .decision import Decision
+from .limits import Limit, PowerLimit, TemperatureLimit
+from .plan import Plan
+from .planner import Optimizer, Planner
+from .search import Deadline
 from .tao import TaoOptimizer
 from .taylor import taylor_rate
 from .window import Window
 
 
-@dataclass(frozen=True)
-class Decision:
-    """The flux for the next step, and the state and cost that the model expects from it."""
-
-    flux: fd.Function
-    state: State
-    cost: float
-    evaluations: int
-    converged: bool
-
-
 class Controller:
-    """At each instant, finds the flux within the bounds that makes the next step's cost least.
+    """Finds the fluxes that make the cost of the next ``horizon`` steps least, and gives the first.
 
-    ``cost`` is the price of the flux, the paper's nu. ``tolerance`` is the estimated error of the
-    flux, relative to its size, at which to stop. ``petsc`` holds options for TAO.
+    A horizon of 1 is the paper's instantaneous control; "full" reaches to the end. ``shape`` is
+    "field", "uniform" (one value for each boundary) or a list of footprints; ``minimum`` and
+    ``maximum`` bound each such value. ``cost`` is the price of the flux, the paper's nu, and
+    ``change_cost`` that of its change from step to step. ``tolerance`` is the estimated error of
+    the flux, relative to its size, at which to stop. ``optimizer`` is "tao" or "rol", and
+    ``petsc`` holds options for TAO.
     """
 
     @no_annotations
@@ -46,52 +46,203 @@ class Controller:
         minimum: float = 0.0,
         maximum: float | None = None,
         cost: float = 1e-4,
+        horizon: int | str = 1,
+        shape: str | Sequence[Field] = "field",
+        change_cost: float = 0.0,
+        max_power: float | None = None,
+        max_temperature: float | None = None,
+        optimizer: str = "tao",
         tolerance: float = 1e-4,
         petsc: Mapping[str, Any] | None = None,
     ) -> None:
+        if horizon != "full" and not (isinstance(horizon, int | np.integer) and horizon >= 1):
+            raise InputError(f"control.horizon: {horizon!r} must be a number of steps or 'full'.")
         self.stepper = stepper
-        self._bounds = _bounds(minimum, maximum)
-        self._tolerance = number(tolerance, "solver.tolerance", 0, above=True)
-        self.actuator = Actuator(stepper)
-        self.cost = Cost(stepper, target, number(cost, "control.cost", 0))
-        self._plan = self.actuator.plan(1, min(max(0.0, self._bounds[0]), self._bounds[1]))
-        self._optimizer = TaoOptimizer(self._plan, petsc or {})
+        self.actuator = Actuator(stepper, shape)
+        self.cost = Cost(stepper, target, cost, change_cost)
+        self._horizon = horizon
+        bounds = flux_bounds(minimum, maximum)
+        self._limits = _limits(self.actuator, bounds[0], max_power, max_temperature)
+        self._planner = Planner(
+            _optimizer(optimizer, stepper, petsc or {}),
+            self._limits,
+            bounds,
+            self.cost.flux_scale,
+            number(tolerance, "solver.tolerance", 0, above=True),
+        )
+        self._rest = min(max(0.0, bounds[0]), bounds[1])
         self._window: Window | None = None
+        #: The latest plan, whose first row is for the step that starts at `_plan_time`.
+        self._plan = self.actuator.plan(1, self._rest)
+        self._plan_time: float | None = None
+        self._previous = fd.Function(stepper.space)
+        self._latest: Decision | None = None
+        self._final_for: tuple[Any, ...] | None = None
 
     @no_annotations
-    def decide(self, state: State) -> Decision:
-        """The best flux from this state. The search starts from the last decision."""
-        if self._window is None:
-            self._window = Window(self.stepper, self.actuator, self.cost, state, self._plan)
-        self._window.move_to(state)
-        search = Search(
-            self._window.functional, self._plan, self._bounds, self.cost.flux_scale, self._tolerance
+    def decide(
+        self, state: State, *, end: float | None = None, budget: float | None = None
+    ) -> Decision:
+        """The best flux from this state. The search starts from the last plan, shifted.
+
+        The window does not look past ``end``. After ``budget`` seconds the best flux so far that
+        keeps the limits is returned, as not converged.
+        """
+        deadline = Deadline(
+            None if budget is None else number(budget, "budget", 0), self.stepper.symbols.ranks
         )
-        self._optimizer.minimise(search)
-        self._plan = search.finish()
-        cost, flux, expected = self._window.first_step()
-        return Decision(flux, expected, cost, search.evaluations, search.converged)
+        steps, latest = self._steps(state, end), self._latest
+        elapsed = self._move_on(state, steps)
+        # A plan that reaches the end stays the best for as long as things go as it expects.
+        premises = (end, *self.stepper.symbols.parameter_versions())
+        as_expected = latest is not None and state is latest.state and premises == self._final_for
+        if latest is not None and as_expected and (latest.converged or budget is None):
+            evaluations, converged = 0, latest.converged
+            cost, flux, expected = self._first_step(state)
+        else:
+            self._planner.evaluations = 0
+            window, converged = self._search(state, elapsed, deadline)
+            evaluations = self._planner.evaluations
+            cost, flux, expected = window.last_step() if steps == 1 else self._first_step(state)
+            reaches_end = end is not None and steps == self.stepper.steps_until(end, state.time)
+            self._final_for = premises if reaches_end else None
+        self._latest = Decision(
+            flux=flux, state=expected, cost=cost, evaluations=evaluations, converged=converged
+        )
+        return self._latest
 
     @no_annotations
-    def reduced_functional(self, state: State) -> ReducedFunctional:
-        """The cost from this state as a function of the flux, on a tape of its own."""
-        return Window(
-            self.stepper, self.actuator, self.cost, state, self._plan.like(self._plan.values)
-        ).functional
+    def reduced_functional(self, state: State, *, end: float | None = None) -> ReducedFunctional:
+        """The cost of the window from this state, without the limits, on a tape of its own."""
+        plan = self._fitted(0, self._steps(state, end))
+        return Window(self.actuator, self.cost, [], state, self._previous, plan).functional
 
     @no_annotations
-    def check_gradient(self, state: State) -> float:
+    def check_gradient(self, state: State, *, end: float | None = None) -> float:
         """The rate at which the Taylor remainder of the cost falls: 2 if the gradient is right."""
-        self.decide(state)
-        return taylor_rate(self.reduced_functional(state), self._plan, self.cost.flux_scale)
-
-
-def _bounds(minimum: float, maximum: float | None) -> tuple[float, float]:
-    low = minimum if minimum == -math.inf else number(minimum, "control.min")
-    high = math.inf if maximum in (None, math.inf) else number(maximum, "control.max")
-    if low > high:
-        raise InputError(
-            f"control.min: {low:g} is above control.max, {high:g}. Lower the one or raise the "
-            "other."
+        functional = self.reduced_functional(state, end=end)
+        plan = functional.controls[0].control
+        near = self._planner.scan(
+            functional, plan, self._melting_flux(len(plan.values)), Deadline(None, plan.ranks)
         )
-    return low, high
+        return taylor_rate(functional, near, self.cost.flux_scale)
+
+    def memory(self) -> dict[str, Any]:
+        return {
+            "plan": self.actuator.gather(self._plan.values),
+            "plan_time": self._plan_time,
+            "final_for_end": self._final_for and self._final_for[0],
+            "limits": [[limit.stiffness, limit.range] for limit in self._limits],
+        }
+
+    def recall(self, memory: dict[str, Any], latest: Decision) -> None:
+        self._plan = Plan(
+            self.actuator.own_part(memory["plan"]), self._plan.areas, self._plan.ranks
+        )
+        self._plan_time, self._latest = memory["plan_time"], latest
+        if (end := memory["final_for_end"]) is not None:
+            self._final_for = (end, *self.stepper.symbols.parameter_versions())
+        for limit, remembered in zip(self._limits, memory["limits"], strict=True):
+            limit.stiffness, limit.range = remembered
+
+    def _steps(self, state: State, end: float | None) -> int:
+        if end is None and self._horizon == "full":
+            raise InputError("end: a horizon of 'full' needs the time at which the run ends.")
+        left = math.inf if end is None else self.stepper.steps_until(end, state.time)
+        if left < 1:
+            raise InputError(f"end: {end:g} is not after the state's time, {state.time:g}.")
+        return int(left if isinstance(self._horizon, str) else min(self._horizon, left))
+
+    def _move_on(self, state: State, steps: int) -> int:
+        """Shift the plan to this state's time. Returns by how many steps."""
+        since = 0.0 if self._plan_time is None else float(state.time) - self._plan_time
+        elapsed = round(since / self.stepper.time_step)
+        if elapsed < 0:  # A new run.
+            self._plan, self._previous = (
+                self._plan.like(self._rest),
+                fd.Function(self.stepper.space),
+            )
+        elif elapsed and self._latest is not None:
+            self._previous = self._latest.flux
+        self._plan, self._plan_time = self._fitted(max(elapsed, 0), steps), float(state.time)
+        return max(elapsed, 0)
+
+    def _fitted(self, first: int, steps: int) -> Plan:
+        """Rows of the latest plan, with its last one repeated as often as needed."""
+        rows = np.minimum(np.arange(first, first + steps), len(self._plan.values) - 1)
+        return Plan(self._plan.values[rows], self._plan.areas, self._plan.ranks)
+
+    def _search(self, state: State, elapsed: int, deadline: Deadline) -> tuple[Window, bool]:
+        plan, ranks, window = self._plan, self._plan.ranks, self._window
+        steps = len(plan.values)
+        for limit in self._limits:
+            limit.begin(state, elapsed, self._typical_cost(state) if not limit.stiffness else 0)
+        if window is None or window.steps != steps or window.is_scheduled:
+            self._window = window = None  # Free the old tape first.
+            self._window = window = Window(
+                self.actuator, self.cost, self._limits, state, self._previous, plan
+            )
+        else:
+            window.move_to(state, self._previous)
+
+        times = [float(state.time) + (step + 1) * self.stepper.time_step for step in range(steps)]
+        self._plan, converged = self._planner.improve(window.functional, plan, times, deadline)
+        fraction = read(state.solid_fraction)
+        one_phase = ranks.min(fraction) > 0 or ranks.max(fraction) == 0
+        if converged and (one_phase or not ranks.any(self._plan.values != self._rest)):
+            other = self._planner.scan(
+                window.functional, self._plan, self._melting_flux(steps), deadline
+            )
+            if other is not self._plan:
+                self._plan, converged = self._planner.improve(
+                    window.functional, other, times, deadline
+                )
+        return window, converged
+
+    def _typical_cost(self, state: State) -> float:
+        (time,) = self.stepper.tick(state.time)
+        unheated = State(time, state.enthalpy, state.temperature, state.solid_fraction)
+        return abs(float(self.cost(unheated, self._previous, self._previous))) or 1.0
+
+    def _melting_flux(self, steps: int) -> float:
+        """The flux that would deliver all the latent heat within a window."""
+        area = self._plan.ranks.sum(self.actuator.node_areas)
+        return self.stepper.heat_to_melt() / (area * steps * self.stepper.time_step)
+
+    def _first_step(self, state: State) -> tuple[float, fd.Function, State]:
+        (flux,) = Actuate(self.actuator, 0)(self._plan)
+        after = self.stepper.advance(state, flux)
+        return (
+            float(self.cost(after, flux, self._previous, is_last=len(self._plan.values) == 1)),
+            flux,
+            after,
+        )
+
+
+def _limits(
+    actuator: Actuator, minimum: float, power: float | None, temperature: float | None
+) -> list[Limit]:
+    if minimum == -math.inf and (power, temperature) != (None, None):
+        raise InputError("control.min: limits on power or temperature need a finite least flux.")
+    limits: list[Limit] = [] if power is None else [PowerLimit(actuator, power, minimum)]
+    return limits if temperature is None else [*limits, TemperatureLimit(actuator, temperature)]
+
+
+def _optimizer(name: str, stepper: Stepper, petsc: Mapping[str, Any]) -> Optimizer:
+    if name == "tao":
+        return TaoOptimizer(stepper.symbols.ranks, petsc)
+    if name != "rol":
+        raise InputError(
+            f"solver.optimizer: '{name}' is unknown. {suggestion(name, ['tao', 'rol'])}"
+        )
+    if petsc:
+        raise InputError(
+            f"solver.petsc.{next(iter(petsc))}: is for TAO, but the optimizer is ROL. Remove it."
+        )
+    if find_spec("ROL") is None:
+        raise InputError(
+            "solver.optimizer: ROL is not installed. Run `pip install pyroltrilinos`, or use 'tao'."
+        )
+    from .rol import RolOptimizer
+
+    return RolOptimizer()

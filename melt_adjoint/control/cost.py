@@ -1,8 +1,8 @@
 """What the controller aims for, and the cost of missing it."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import firedrake as fd
 import ufl
@@ -12,13 +12,14 @@ from ufl.core.expr import Expr
 from ..errors import InputError
 from ..physics.domain import WeightedMeasure
 from ..physics.equation import total, user_form
-from ..physics.fields import Field, Given, expression, number
+from ..physics.fields import Field, number
 from ..physics.heat import Variables
 from ..solvers.assembly import averaged
 from ..solvers.checks import FieldCheck
 from ..solvers.operations import Integral
 from ..solvers.pointwise import at_nodes
-from ..solvers.stepper import State, Stepper
+from ..solvers.state import State
+from ..solvers.stepper import Stepper
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,7 +28,7 @@ class Target:
 
     Each of ``terms`` takes the `Variables` and returns a scalar form that is added to the cost.
     ``length_scale`` is the unit of length in the cost: by default 1, and in SI units the shortest
-    side of the mesh's bounding box.
+    side of the mesh's bounding box. With ``when="end"``, only a window's last step has a target.
     """
 
     temperature: Field | None = None
@@ -36,6 +37,7 @@ class Target:
     gradient_weight: float = 1.0
     solid_fraction_weight: float = 1.0
     length_scale: float | None = None
+    when: str = "always"
     terms: Sequence[Callable[[Variables], ufl.Form]] = ()
 
     def __post_init__(self) -> None:
@@ -43,8 +45,21 @@ class Target:
             raise InputError("target: is empty. Give a temperature, a solid_fraction or both.")
         for name in ("temperature", "gradient", "solid_fraction"):
             number(getattr(self, f"{name}_weight"), f"target.weights.{name}", 0)
+        if self.when not in ("always", "end"):
+            raise InputError(f"target.when: '{self.when}' must be 'always' or 'end'.")
         if self.length_scale is not None:
             number(self.length_scale, "target.length_scale", 0, above=True)
+
+
+def flux_bounds(minimum: float, maximum: float | None) -> tuple[float, float]:
+    low = minimum if minimum == -math.inf else number(minimum, "control.min")
+    high = math.inf if maximum in (None, math.inf) else number(maximum, "control.max")
+    if low > high:
+        raise InputError(
+            f"control.min: {low:g} is above control.max, {high:g}. Lower the one or raise the "
+            "other."
+        )
+    return low, high
 
 
 def square(weight: Expr | float, value: Expr, measure: WeightedMeasure) -> ufl.Form:
@@ -56,12 +71,17 @@ class Cost:
     """The cost of one instant, in variables scaled so that default weights suit any units.
 
     1/2 w_T |T - T_d|^2 + 1/2 w_g |grad(T - T_d)|^2 + 1/2 w_s |xi - xi_d|^2 + price/2 |u|^2
+    + change_price/2 |u - u_before|^2
     """
 
     @no_annotations
-    def __init__(self, stepper: Stepper, target: Target, price: float) -> None:
+    def __init__(
+        self, stepper: Stepper, target: Target, price: float, change_price: float = 0.0
+    ) -> None:
         problem, symbols, equation = stepper.problem, stepper.symbols, stepper.equation
         domain = problem.domain
+        price = number(price, "control.cost", 0)
+        change_price = number(change_price, "control.change_cost", 0)
         scaled = problem.units != "none"
         length = target.length_scale or (domain.shortest_side if scaled else 1.0)
         degree = problem.temperature_scale if scaled else 1.0
@@ -69,24 +89,26 @@ class Cost:
         volume = length ** (domain.dimension + domain.axisymmetric)
 
         T, xi, u = equation.temperature, equation.solid_fraction, equation.flux
-        self._checks: list[FieldCheck] = []
+        self.checks: list[FieldCheck] = []
         #: The desired fields at the nodes, by name.
         self.desired: dict[str, Expr] = {}
+        #: The variables that stand in the form for the scaled misfits, by name.
+        self.misfits: dict[str, fd.Function] = {}
         misfits: dict[fd.Function, Expr] = {}
         forms = []
         if target.temperature is not None:
-            given = self._given(stepper, "temperature", target.temperature, problem.absolute_zero)
+            given = self._given(stepper, "temperature", target.temperature)
             self.desired["temperature"] = at_nodes(given, symbols)
-            misfit = symbols.variable("temperature_misfit")
+            misfit = self.misfits["temperature"] = symbols.variable("temperature_misfit")
             misfits[misfit] = (T - self.desired["temperature"]) / degree
             forms.append(square(target.temperature_weight / volume, misfit, domain.dx()))
             forms.append(
                 square(target.gradient_weight * length**2 / volume, ufl.grad(misfit), domain.dx())
             )
         if target.solid_fraction is not None:
-            given = self._given(stepper, "solid_fraction", target.solid_fraction, 0, 1)
+            given = self._given(stepper, "solid_fraction", target.solid_fraction)
             self.desired["solid_fraction"] = averaged(given, domain, symbols)
-            misfit = symbols.variable("solid_fraction_misfit")
+            misfit = self.misfits["solid_fraction"] = symbols.variable("solid_fraction_misfit")
             misfits[misfit] = xi - self.desired["solid_fraction"]
             weight = target.solid_fraction_weight / volume * problem.melting_cells
             forms.append(square(weight, misfit, domain.dx(lumped=True)))
@@ -95,19 +117,28 @@ class Cost:
             for term in target.terms
         ]
         heated = domain.ds([side.number for side in problem.controlled])
-        forms.append(square(price * length / volume / self.flux_scale**2, u, heated))
-        self.form, self.misfits = total(forms), misfits
-        self._integral = Integral(symbols, [symbols.time, T, xi, u], self.form, misfits)
+        before, per_flux = symbols.variable("flux_before"), length / volume / self.flux_scale**2
+        prices = [
+            square(price * per_flux, u, heated),
+            square(change_price * per_flux, u - before, heated),
+        ]
+        self.form = total(forms + prices)
+        inputs = [symbols.time, T, xi, u, before]
+        self._whole = self._on_the_way = Integral(symbols, inputs, self.form, misfits)
+        if target.when == "end":
+            self._on_the_way = Integral(symbols, inputs, total(prices))
 
-    def __call__(self, state: State, flux: fd.Function) -> AdjFloat:
-        return self._integral(state.time, state.temperature, state.solid_fraction, flux)[0]
+    def __call__(
+        self, state: State, flux: fd.Function, before: fd.Function, *, is_last: bool = True
+    ) -> AdjFloat:
+        integral = self._whole if is_last else self._on_the_way
+        return integral(state.time, state.temperature, state.solid_fraction, flux, before)[0]
 
     def check(self, times: Iterable[float]) -> None:
-        for check in self._checks:
+        for check in self.checks:
             check(times)
 
-    def _given(self, stepper: Stepper, name: str, field: Field, *limits: Any) -> Expr:
-        key = f"target.{name}"
-        given = Given(key, expression(field, stepper.problem.time, key), *limits)
-        self._checks.append(FieldCheck(given, stepper.symbols))
+    def _given(self, stepper: Stepper, name: str, field: Field) -> Expr:
+        given = stepper.problem.describe(field, f"target.{name}")
+        self.checks.append(FieldCheck(given, stepper.problem, stepper.symbols))
         return given.expression

@@ -1,6 +1,5 @@
 """The one time loop, for simulation and control alike."""
 
-import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,8 +8,9 @@ import firedrake as fd
 
 from ..errors import InputError, InputWarning
 from ..physics.fields import number
-from ..solvers.stepper import State, Stepper
-from .controller import Controller
+from ..solvers.state import State
+from ..solvers.stepper import Stepper
+from .decision import Decision, Strategy
 
 
 @dataclass(frozen=True)
@@ -23,21 +23,17 @@ class Instant:
     cost: float | None = None
     evaluations: int | None = None
     converged: bool | None = None
+    decision: Decision | None = None
 
     @property
     def time(self) -> float:
         return float(self.state.time)
 
 
-def count_steps(end: float, time_step: float) -> int:
-    """How many steps it takes to reach or pass the end."""
-    return math.ceil(end / time_step * (1 - 1e-9))
-
-
 def march(
     stepper: Stepper,
     end: float,
-    controller: Controller | None = None,
+    controller: Strategy | None = None,
     *,
     start: State | None = None,
 ) -> Iterator[Instant]:
@@ -50,7 +46,7 @@ def march(
         raise InputError("controller: was made for another stepper. Use the same one for both.")
     state = stepper.initial_state() if start is None else start
     begin, step = float(state.time), stepper.time_step
-    steps = count_steps(number(end, "time.end", begin, above=start is None) - begin, step)
+    steps = stepper.steps_until(number(end, "time.end", begin, above=start is None), begin)
     if abs(begin + steps * step - end) > 1e-6 * step:
         message = (
             f"time.end: {end:g} is not a whole number of steps, so the run ends at "
@@ -61,23 +57,30 @@ def march(
     stepper.check(times[1:])
     if controller is not None:
         controller.cost.check(times)
-    return _instants(stepper, controller, state, round(begin / step), steps)
+    return _instants(stepper, controller, state, round(begin / step), times)
 
 
 def _instants(
-    stepper: Stepper, controller: Controller | None, state: State, first: int, steps: int
+    stepper: Stepper, controller: Strategy | None, state: State, first: int, times: list[float]
 ) -> Iterator[Instant]:
     if controller is None:
         yield Instant(first, state)
     else:
         no_flux = fd.Function(stepper.space, name="flux")
-        yield Instant(first, state, no_flux, float(controller.cost(state, no_flux)), 0, True)
-    for step in range(first + 1, first + steps + 1):
+        yield Instant(
+            first,
+            state,
+            no_flux,
+            float(controller.cost(state, no_flux, no_flux, is_last=False)),
+            0,
+            True,
+        )
+    for step in range(first + 1, first + len(times)):
         if controller is None:
             state = stepper.advance(state)
             yield Instant(step, state)
             continue
-        decision = controller.decide(state)
+        decision = controller.decide(state, end=times[-1])
         state = decision.state
         if not decision.converged:
             message = (
@@ -85,5 +88,11 @@ def _instants(
             )
             warnings.warn(message, RuntimeWarning, stacklevel=2)
         yield Instant(
-            step, state, decision.flux, decision.cost, decision.evaluations, decision.converged
+            step,
+            state,
+            decision.flux,
+            decision.cost,
+            decision.evaluations,
+            decision.converged,
+            decision,
         )

@@ -1,15 +1,37 @@
 """What every optimiser shares: the scaled problem, the best point so far, and when to stop."""
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from pyadjoint import ReducedFunctional
 
-from ..solvers.arrays import Array
+from ..errors import InputError
+from ..solvers.arrays import Array, Ranks
 from .plan import Plan
 
+MOST_ITERATIONS = 1000
 _STALLED_STEPS = 4
+_SHORT_STEP = 30  # In tolerances.
+
+
+class OutOfTime(Exception):
+    """Leaves an optimiser's loop."""
+
+
+class Deadline:
+    def __init__(self, seconds: float | None, ranks: Ranks) -> None:
+        self._asked = time.perf_counter()
+        self._end = None if seconds is None else self._asked + seconds
+        self._ranks = ranks
+
+    def is_near(self) -> bool:
+        """Whether work as long as that since the last call would pass it. Collective."""
+        if self._end is None:
+            return False
+        before, self._asked = self._asked, time.perf_counter()
+        return self._ranks.any(2 * self._asked - before > self._end)
 
 
 @dataclass(frozen=True)
@@ -33,14 +55,18 @@ class Search:
         bounds: tuple[float, float],
         flux_scale: float,
         tolerance: float,
+        deadline: Deadline,
     ) -> None:
         self.ranks = start.ranks
         self.evaluations = 0
-        self.converged = False
+        self.converged = self.may_restart = False
+        #: The curvature of the cost along the first step that had any.
+        self.first_curvature = 0.0
         self._functional = functional
         self._plan = start
         self._bounds = bounds
         self._tolerance = tolerance
+        self._deadline = deadline
         shares = np.broadcast_to(start.areas / self.ranks.sum(start.areas), start.values.shape)
         self._scale = (np.sqrt(shares / len(shares)) / flux_scale).ravel()
         self.lower, self.upper = (bound * self._scale for bound in bounds)
@@ -48,7 +74,7 @@ class Search:
         self._latest: Trial | None = None
         self._best: Trial | None = None
         self._iterates: list[Trial] = []
-        self._size = 0.0
+        self._size = self._first_slope = 0.0
         self._curvature = np.inf
         self._bracketed = False
 
@@ -58,6 +84,8 @@ class Search:
 
     def evaluate(self, x: Array) -> Trial:
         if self._latest is None or not self.ranks.same(self._latest.x, x):
+            if self._deadline.is_near() and self._latest is not None:
+                raise OutOfTime
             cost = float(self._functional(self.plan(x)))
             gradient = self._functional.derivative().values.ravel() / self._scale
             self._latest = trial = Trial(x.copy(), cost, gradient)
@@ -67,10 +95,15 @@ class Search:
             else:
                 self._bracketed &= self._best is not None and cost >= self._best.cost
             if self._best is None or cost <= self._best.cost:
-                self._best = trial
+                self._best, self._size = trial, max(self._size, self._norm(x))
         return self._latest
 
     def hessian(self, x: Array) -> Callable[[Array], Array]:
+        if self._functional.tape._checkpoint_manager is not None:
+            raise InputError(
+                "solver.petsc.tao_type: this horizon is too long to keep on the tape, and "
+                "pyadjoint's checkpoint schedules give no Hessian. Use the default, bqnls."
+            )
         self.evaluate(x)
 
         def times(direction: Array) -> Array:
@@ -87,23 +120,33 @@ class Search:
         """
         best = self._best
         trial = best if best is not None and self.ranks.same(best.x, x) else self.evaluate(x)
-        self._size = max(self._size, self._norm(x))
         if self._iterates:
             step, change = x - self._iterates[-1].x, trial.gradient - self._iterates[-1].gradient
             if (bending := self.ranks.dot(step, change)) > 0:
                 self._curvature = min(self._curvature, bending / self.ranks.dot(step, step))
+                self.first_curvature = self.first_curvature or self._curvature
         self._iterates = [*self._iterates[-_STALLED_STEPS:], trial]
 
         blocked = np.where(trial.gradient > 0, x <= self.lower, x >= self.upper)
         slope = self._norm(np.where(blocked, 0, trial.gradient))
-        close = np.isfinite(self._curvature) and slope <= self._reach * self._curvature
+        self._first_slope = self._first_slope or slope
+        # A long step may have taken its curvature from another piece.
+        settled = len(self._iterates) > 1 and self._is_near(trial, self._iterates[-2], _SHORT_STEP)
+        close = settled and np.isfinite(self._curvature) and slope <= self._reach * self._curvature
         stalled = len(self._iterates) > _STALLED_STEPS and self._is_near(trial, self._iterates[0])
-        self.converged = bool(slope == 0 or close or stalled)
+        self.converged = bool(slope <= 1e-9 * self._first_slope or close or stalled)
         return self.converged
 
     def line_search_failed(self) -> None:
-        """That is convergence if it failed because the cost turns upwards within the tolerance."""
+        """That is convergence if the cost turns upwards within the tolerance.
+
+        Otherwise a search that has still found a better point may start again from there.
+        """
+        assert self._best is not None
         self.converged = self._bracketed
+        moved = not self.ranks.same(self._best.x, self.start)
+        self.may_restart = moved and not self.converged
+        self.start, self._iterates = self._best.x, []
 
     def finish(self) -> Plan:
         """The best plan, at which the tape is left."""
@@ -117,8 +160,8 @@ class Search:
     def _reach(self) -> float:
         return self._tolerance * self._size
 
-    def _is_near(self, one: Trial, other: Trial) -> bool:
-        return self._norm(one.x - other.x) <= self._reach
+    def _is_near(self, one: Trial, other: Trial, tolerances: float = 1) -> bool:
+        return self._norm(one.x - other.x) <= tolerances * self._reach
 
     def _brackets(self, one: Trial, other: Trial) -> bool:
         step = one.x - other.x

@@ -7,10 +7,9 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ..errors import InputError, SolveError, suggestion
-from ..solvers.arrays import Array
+from ..solvers.arrays import Array, Ranks
 from ..solvers.linear import configure
-from .plan import Plan
-from .search import Search
+from .search import MOST_ITERATIONS, Search
 
 #: The types that keep to bounds. Others, such as lmvm and nls, ignore them without a word.
 BOUNDED_TYPES = (
@@ -29,7 +28,7 @@ _NEWTON_TYPES = ("bnls", "bntr", "bntl", "tron")
 
 _DEFAULTS = {
     "tao_type": "bqnls",
-    "tao_max_it": 1000,
+    "tao_max_it": MOST_ITERATIONS,
     # Search.accept decides when to stop.
     "tao_gatol": 0.0,
     "tao_grtol": 0.0,
@@ -39,21 +38,24 @@ _Reason = PETSc.TAO.ConvergedReason
 
 
 class TaoOptimizer:
-    def __init__(self, like: Plan, options: Mapping[str, Any]) -> None:
+    def __init__(self, ranks: Ranks, options: Mapping[str, Any]) -> None:
         kind = options.get("tao_type", _DEFAULTS["tao_type"])
         if kind not in BOUNDED_TYPES:
             raise InputError(
                 f"solver.petsc.tao_type: '{kind}' is not a TAO type that keeps the flux within its "
                 f"bounds. {suggestion(kind, BOUNDED_TYPES)}"
             )
-        self._like = like
+        self._ranks = ranks
         self._settings = _defaults(kind) | dict(options)
         self._newton = kind in _NEWTON_TYPES
-        self._create()
+        self._create(0)  # Refuses a bad option before any solve.
 
-    def _create(self) -> None:
-        comm = self._like.ranks.comm
-        self._x, self._lower, self._upper = (self._like._ad_to_petsc() for _ in range(3))
+    def _create(self, size: int) -> None:
+        comm = self._ranks.comm
+        self._size: int | None = size
+        self._x, self._lower, self._upper = (
+            PETSc.Vec().createMPI((size, None), comm=comm) for _ in range(3)
+        )
         self._tao = PETSc.TAO().create(comm)
         self._options = configure(self._tao, self._settings)
         self._tao.setSolution(self._x)
@@ -69,12 +71,14 @@ class TaoOptimizer:
             return trial.cost
 
         def update_hessian(tao: PETSc.TAO, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
-            self._hessian.times = search.hessian(x.array_r)
+            self._hessian.times, self._hessian.added = search.hessian(x.array_r), 0.0
 
         def test(tao: PETSc.TAO) -> None:
             if search.accept(self._x.array_r):
                 tao.setConvergedReason(_Reason.CONVERGED_USER)
 
+        if self._ranks.any(self._size != len(search.start)):
+            self._create(len(search.start))
         tao = self._tao
         self._x.array_w[:] = search.start
         self._lower.array_w[:] = np.maximum(search.lower, PETSc.NINFINITY)
@@ -89,7 +93,7 @@ class TaoOptimizer:
                 tao.solve()
         except PETSc.Error as error:
             # PETSc wraps what a callback raises, and leaves its vectors locked.
-            self._create()
+            self._size = None
             raise error.__cause__ or SolveError(f"TAO failed: {error}") from None
         reason = tao.getConvergedReason()
         if reason in (
@@ -104,9 +108,13 @@ class TaoOptimizer:
 
 class _Hessian:
     times: Callable[[Array], Array]
+    added = 0.0  # To the diagonal, where TAO finds negative curvature.
+
+    def shift(self, matrix: PETSc.Mat, amount: float) -> None:
+        self.added += amount
 
     def mult(self, matrix: PETSc.Mat, direction: PETSc.Vec, result: PETSc.Vec) -> None:
-        result.array_w[:] = self.times(direction.array_r)
+        result.array_w[:] = self.times(direction.array_r) + self.added * direction.array_r
 
 
 def _defaults(kind: str) -> dict[str, Any]:

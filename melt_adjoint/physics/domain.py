@@ -101,9 +101,13 @@ class Domain:
             return WeightedMeasure(weight, ufl.dx(domain=self.mesh, **_VERTICES))
         return WeightedMeasure(self._weight, ufl.dx(domain=self.mesh, degree=degree))
 
-    def ds(self, boundaries: Sequence[int] | None = None) -> WeightedMeasure:
-        """The lumped measure of area on the numbered boundaries, or on all."""
+    def ds(
+        self, boundaries: Sequence[int] | None = None, degree: int | None = None
+    ) -> WeightedMeasure:
+        """The measure on the numbered boundaries, or on all. Without a degree it is lumped."""
         where = "everywhere" if boundaries is None else tuple(boundaries)
+        if degree is not None:
+            return WeightedMeasure(self._weight, ufl.ds(where, domain=self.mesh, degree=degree))
         weight = self._lumped_weight(ufl.facet_avg, self.dimension)
         return WeightedMeasure(weight, ufl.ds(where, domain=self.mesh, **_VERTICES))
 

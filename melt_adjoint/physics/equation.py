@@ -8,6 +8,7 @@ from ufl.core.expr import Expr
 
 from ..errors import InputError
 from . import heat
+from .flow import FlowEquation
 from .material import Phases
 from .phase import PhaseLaw
 from .problem import Problem, Side
@@ -55,10 +56,25 @@ class HeatEquation:
         #: The terms that take heat out of the volume, and out of each named boundary.
         self.sources = total(sources)
         self.exchanges = {side.name: total(self._exchange(side)) for side in problem.sides}
+        self.step: Expr | float = step
+        self.flow = None
+        if problem.buoyancy is not None:
+            # Continuation varies the step.
+            self.step = fd.Function(problem.time.function_space(), name="step", val=step)
+            self.flow = FlowEquation(
+                problem.domain,
+                problem.buoyancy,
+                problem.melting_cells,
+                problem.liquid_conductivity,
+                self.temperature,
+                v,
+                self.step,
+            )
         self.residual = total(
             [
-                heat.storage(self.enthalpy, self.carried, step, v, lumped),
+                heat.storage(self.enthalpy, self.carried, self.step, v, lumped),
                 *self._conduction(law),
+                *([self.flow.heat_terms] if self.flow else []),
                 self.sources,
                 *self.exchanges.values(),
             ]

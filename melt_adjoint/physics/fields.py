@@ -9,11 +9,13 @@ from typing import Any, TypeAlias
 import ufl
 from ufl.core.expr import Expr
 
-from ..errors import InputError
+from ..errors import InputError, about
+from .domain import Domain
+from .records import Replay, Table
 
 Value: TypeAlias = float | Expr
-#: A number, a UFL expression, or a function that takes the time, as UFL, and returns either.
-Field: TypeAlias = Value | Callable[[Expr], Value]
+#: A number, a UFL expression, a function that takes the time as UFL and returns one, or a table.
+Field: TypeAlias = Value | Callable[[Expr], Value] | Table | Replay
 
 
 @dataclass(frozen=True)
@@ -26,14 +28,26 @@ class Given:
     high: float = math.inf
     low_allowed: bool = True
     boundary: tuple[int, ...] | None = None  # Where it is used; None is everywhere.
+    is_temperature: bool = False
+    advice: str = ""  # Added to a refusal.
 
 
-def expression(field: Any, time: Expr, name: str, shape: tuple[int, ...] = ()) -> Expr:
+def expression(
+    field: Any,
+    domain: Domain,
+    time: Expr,
+    name: str,
+    shape: tuple[int, ...] = (),
+    boundary: tuple[int, ...] | None = None,
+) -> Expr:
     """A field, or a sequence of fields, as a UFL expression of the given shape."""
+    if isinstance(field, Table | Replay):
+        with about(name):
+            field = field.on(domain, boundary)
     if callable(field) and not isinstance(field, Expr):
         field = field(time)
     if isinstance(field, list | tuple) and field:
-        field = ufl.as_vector([expression(part, time, name) for part in field])
+        field = ufl.as_vector([expression(part, domain, time, name) for part in field])
     if isinstance(field, Real):
         field = ufl.as_ufl(float(field))
     if not isinstance(field, Expr):
@@ -63,6 +77,8 @@ def number(
 
 
 def describe_range(low: float, high: float, low_allowed: bool) -> str:
+    if low == high:
+        return f"{low:g}"
     if high < math.inf:
         return f"between {low:g} and {high:g}"
     return f"{'at least' if low_allowed else 'above'} {low:g}"

@@ -24,7 +24,9 @@ class Variables:
     test: Expr | None = None
 
 
-def storage(enthalpy: Expr, carried: Expr, step: float, v: Expr, dx: WeightedMeasure) -> ufl.Form:
+def storage(
+    enthalpy: Expr, carried: Expr, step: Expr | float, v: Expr, dx: WeightedMeasure
+) -> ufl.Form:
     """(e - e_old o X)/step, where X is the foot of the characteristic."""
     return (enthalpy - carried) / step * v * dx
 

@@ -1,10 +1,13 @@
 """What a material is made of, as far as heat is concerned."""
 
+import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
-from ..errors import InputError
+from ..errors import InputError, suggestion
 from .fields import Field, Value, number
+from .library import LIBRARY, library_name
+from .units import absolute_zero
 
 
 class Phases(NamedTuple):
@@ -24,7 +27,8 @@ class Material:
 
     The material melts at ``melting_point``, or over the range from ``solidus`` to ``liquidus``.
     With no latent heat it never melts. Any number may be a Firedrake function in the space R,
-    which makes it available as a pyadjoint control.
+    which makes it available as a pyadjoint control. The dynamic ``viscosity`` and the thermal
+    ``expansion`` are for buoyant flow. With ``units``, a problem in other units refuses it.
     """
 
     conductivity: Field | Phases = 1.0
@@ -34,6 +38,30 @@ class Material:
     melting_point: Value | None = None
     solidus: Value | None = None
     liquidus: Value | None = None
+    viscosity: Value | None = None
+    expansion: Value | None = None
+    units: str | None = None
+
+    @classmethod
+    def named(cls, name: str, *, units: str, **changes: Any) -> Self:
+        """A material from the library, in "SI" or "SI-celsius", with some properties changed."""
+        if (entry := library_name(name)) is None:
+            raise InputError(f"name: '{name}' is not in the library. {suggestion(name, LIBRARY)}")
+        if (zero := absolute_zero(units)) == -math.inf:
+            raise InputError(
+                f"name: the values for '{name}' have units. Set units = 'SI' or 'SI-celsius'."
+            )
+        values: dict[str, Any] = {
+            key: Phases(*v) if isinstance(v, tuple) else v for key, v in LIBRARY[entry].items()
+        }
+        del values["source"]
+        for key in {"melting_point", "solidus", "liquidus"} & values.keys():
+            values[key] = round(values[key] + zero, 9)
+            if (
+                {"solidus", "liquidus"} if key == "melting_point" else {"melting_point"}
+            ) & changes.keys():
+                del values[key]
+        return cls(**(values | changes), units=units)
 
     def __post_init__(self) -> None:
         for name in ("density", "heat_capacity", "conductivity"):
@@ -44,6 +72,10 @@ class Material:
             elif name != "conductivity" or isinstance(value, int | float):
                 number(value, name, 0, above=True)
         number(self.latent_heat, "latent_heat", 0)
+        if self.viscosity is not None:
+            number(self.viscosity, "viscosity", 0, above=True)
+        if self.expansion is not None:
+            number(self.expansion, "expansion")
         self._check_melting_range()
 
     def _check_melting_range(self) -> None:

@@ -1,6 +1,5 @@
 """A melting problem: its domain, materials, boundary conditions, flow and initial state."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,15 +10,14 @@ import ufl
 from pyadjoint import no_annotations
 from ufl.core.expr import Expr
 
-from ..errors import InputError, suggestion
+from ..errors import InputError
 from .boundary import Boundary
 from .domain import Domain, Part
 from .fields import Field, Given, Value, expression
+from .flow import Buoyancy, linear_density
 from .heat import Variables
 from .material import Material, Phases, by_phase
-
-#: The temperature of absolute zero in each system of units.
-ABSOLUTE_ZERO = {"none": -math.inf, "SI": 0.0, "SI-celsius": -273.15}
+from .units import absolute_zero, warn_of_other_unit
 
 
 @dataclass(frozen=True)
@@ -43,7 +41,9 @@ class Problem:
     A boundary that is not in ``boundaries`` is insulated. ``controlled`` names the boundary, or
     several, that take the flux of a control. ``regions`` gives parts of the mesh a material other
     than ``material``. The initial temperature is by default the melting point, and the inflow the
-    state at the boundary. Each of ``terms`` takes the `Variables` and returns a form that is added
+    state at the boundary. ``gravity`` turns on buoyant flow, in place of a given ``velocity``;
+    ``density_law`` then gives the liquid's density at a temperature, if it is not linear.
+    Each of ``terms`` takes the `Variables` and returns a form that is added
     to the left side of the weak heat equation.
     """
 
@@ -57,6 +57,8 @@ class Problem:
         controlled: Part | Sequence[Part] = (),
         source: Field | None = None,
         velocity: Field | Sequence[Field] | None = None,
+        gravity: Field | Sequence[Field] | None = None,
+        density_law: Callable[[Expr], Expr] | None = None,
         inflow_temperature: Field | None = None,
         inflow_solid_fraction: Field | None = None,
         initial_temperature: Field | None = None,
@@ -64,11 +66,9 @@ class Problem:
         units: str = "none",
         terms: Sequence[Callable[[Variables], ufl.Form]] = (),
     ) -> None:
-        if units not in ABSOLUTE_ZERO:
-            raise InputError(f"units: '{units}' is unknown. {suggestion(units, ABSOLUTE_ZERO)}")
         self.domain = mesh if isinstance(mesh, Domain) else Domain(mesh)
         self.units = units
-        self.absolute_zero = ABSOLUTE_ZERO[units]
+        self.absolute_zero = absolute_zero(units)
         self.terms = tuple(terms)
         # Not a Constant, some functions of which UFL would work out once and for all.
         self.time = fd.Function(fd.FunctionSpace(self.domain.mesh, "R", 0), name="time")
@@ -80,6 +80,7 @@ class Problem:
         self.controlled = self._controlled(controlled)
         self.source = self.field(source, "heating.source")
         self.velocity = self.field(velocity, "flow.velocity", shape=(self.domain.dimension,))
+        self.buoyancy = self._buoyancy(gravity, density_law)
         self.initial = self._condition("initial", initial_temperature, initial_solid_fraction)
         self.inflow = None
         if inflow_temperature is not None or inflow_solid_fraction is not None:
@@ -87,12 +88,28 @@ class Problem:
                 raise InputError("flow.inflow: there is no velocity to carry it in. Give one.")
             self.inflow = self._condition("flow.inflow", inflow_temperature, inflow_solid_fraction)
 
+    def describe(self, field: Any, name: str, shape: tuple[int, ...] = (), **limits: Any) -> Given:
+        """A user's field as a UFL expression, with the range that its name and ``limits`` imply."""
+        if name.endswith(("temperature", "ambient")):
+            limits |= {"low": self.absolute_zero, "is_temperature": True}
+        elif name.endswith(("solid_fraction", "emissivity")):
+            limits |= {"low": 0, "high": 1}
+        elif name.endswith(("conductivity", "heat_transfer")):
+            limits |= {"low": 0, "low_allowed": name.endswith("heat_transfer")}
+        found = expression(field, self.domain, self.time, name, shape, limits.get("boundary"))
+        return Given(name, found, **limits)
+
     def field(self, field: Any, name: str, shape: tuple[int, ...] = (), **limits: Any) -> Any:
-        """A user's field as a UFL expression, noted for checking. None stays None."""
+        """The expression of a field of the problem, noted for checking. None stays None."""
         if field is None:
             return None
-        self.given.append(Given(name, expression(field, self.time, name, shape), **limits))
+        self.given.append(self.describe(field, name, shape, **limits))
         return self.given[-1].expression
+
+    def warn_of_other_unit(self, name: str, temperature: float) -> None:
+        material = self.leading_region.material
+        melting_point = float(material.melting_range[0]) if material.melts else None
+        warn_of_other_unit(name, temperature, self.units, melting_point)
 
     @property
     def melting_cells(self) -> Value:
@@ -122,13 +139,52 @@ class Problem:
             fd.assemble(region.conductivity * region.cells * dx) / fd.assemble(region.cells * dx)
         )
 
+    @property
+    def liquid_conductivity(self) -> Value:
+        region = self.leading_region
+        conductivity = region.material.conductivity
+        return conductivity.liquid if isinstance(conductivity, Phases) else region.conductivity
+
+    def _buoyancy(
+        self, gravity: Any, density_law: Callable[[Expr], Expr] | None
+    ) -> Buoyancy | None:
+        if gravity is None:
+            if density_law is not None:
+                raise InputError("flow.density: has no effect without flow.gravity. Give that too.")
+            return None
+        material = self.leading_region.material
+        liquids = {repr(region.material) for region in self.regions if region.material.melts}
+        if self.velocity is not None:
+            raise InputError(
+                "flow.gravity: solves for the velocity, so give either this or flow.velocity."
+            )
+        if self.domain.axisymmetric or self.domain.dimension == 1:
+            raise InputError(
+                "flow.gravity: is not available on an axisymmetric or a 1D mesh. Use a 2D or 3D "
+                "one."
+            )
+        if len(liquids) != 1:
+            raise InputError(
+                "flow.gravity: needs exactly one material that melts, with latent heat above 0."
+            )
+        if material.viscosity is None:
+            raise InputError(
+                "material.viscosity: missing. Buoyant flow needs the liquid's dynamic viscosity."
+            )
+        if material.expansion is None and density_law is None:
+            raise InputError(
+                "material.expansion: missing. Buoyant flow needs it, or a density law."
+            )
+        field = self.field(gravity, "flow.gravity", shape=(self.domain.dimension,))
+        return Buoyancy(field, material, density_law or linear_density(material))
+
     def _condition(
         self, name: str, temperature: Field | None, solid_fraction: Field | None
     ) -> tuple[Expr | None, Expr]:
         fraction = 1.0 if solid_fraction is None else solid_fraction
         return (
-            self.field(temperature, f"{name}.temperature", low=self.absolute_zero),
-            self.field(fraction, f"{name}.solid_fraction", low=0, high=1),
+            self.field(temperature, f"{name}.temperature"),
+            self.field(fraction, f"{name}.solid_fraction"),
         )
 
     def _regions(self, default: Material | None, named: Mapping[Part, Material]) -> list[Region]:
@@ -136,8 +192,17 @@ class Problem:
         taken: dict[int, Part] = {}
 
         def add(key: str, material: Material, cells: Value) -> None:
+            if material.units not in (None, self.units):
+                raise InputError(
+                    f"{key}: is in the units '{material.units}', not '{self.units}'. Use one "
+                    "system."
+                )
+            if material.melts and self.units == "SI" and float(material.melting_range[0]) != 0:
+                warn_of_other_unit(
+                    f"{key}.melting_point", float(material.melting_range[0]), self.units, None
+                )
             solid = by_phase(material.conductivity).solid
-            conductivity = self.field(solid, f"{key}.conductivity", low=0, low_allowed=False)
+            conductivity = self.field(solid, f"{key}.conductivity")
             share = self._share(cells) if named else 1.0
             regions.append(Region(material, conductivity, cells, share))
 
@@ -160,6 +225,8 @@ class Problem:
     def _rest(self, indicators: list[fd.Function]) -> fd.Function | None:
         rest = fd.Function(indicators[0].function_space())
         rest.dat.data_wo[:] = 1 - sum(indicator.dat.data_ro for indicator in indicators)
+        if self.domain.mesh.comm.allreduce(int((rest.dat.data_ro < 0).sum())):
+            raise InputError("material.regions: two of them overlap. Give each cell one material.")
         return rest if self.domain.mesh.comm.allreduce(rest.dat.data_ro.sum()) > 0 else None
 
     def _describe_unfilled(self, taken: set[int]) -> str:
@@ -178,13 +245,6 @@ class Problem:
         return share
 
     def _sides(self, boundaries: Mapping[Part, Boundary]) -> list[Side]:
-        limits: dict[str, dict[str, Any]] = {
-            "temperature": {"low": self.absolute_zero},
-            "flux": {},
-            "heat_transfer": {"low": 0},
-            "emissivity": {"low": 0, "high": 1},
-            "ambient": {"low": self.absolute_zero},
-        }
         sides: dict[int, Side] = {}
         for part, boundary in boundaries.items():
             key = f"boundary.{part}"
@@ -201,7 +261,7 @@ class Problem:
                     "Set units to 'SI' or 'SI-celsius'."
                 )
             fields = {
-                name: self.field(field, f"{key}.{name}", boundary=(number,), **limits[name])
+                name: self.field(field, f"{key}.{name}", boundary=(number,))
                 for name, field in vars(boundary).items()
                 if field is not None
             }

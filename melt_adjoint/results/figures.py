@@ -2,6 +2,7 @@
 
 import io
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,9 +12,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from . import folder as names
 from .stored import Columns, StoredRun
 
+COLOURS = {"temperature": "inferno", "solid_fraction": "Blues"}
 _PANELS = 8
 _TARGET_STYLE: dict[str, Any] = {"color": "#d62728", "linestyle": "--", "linewidth": 1.2}
 
@@ -29,6 +30,8 @@ class Labels:
         self._units = {
             **dict.fromkeys("xyz", "m"),
             "time": "s",
+            "distance along the boundary": "m",
+            "speed": "m/s",
             "temperature": "K" if case["units"] == "SI" else "°C",
             "flux": "W/m²",
             "liquid volume": {1: "m", 2: "m²", 3: "m³"}[power],
@@ -46,14 +49,18 @@ class Labels:
         return f"t = {value:.4g}{' s' if self._is_si else ''}"
 
 
-def draw_figures(run: StoredRun) -> dict[str, Figure]:
+def _draw(run: StoredRun) -> dict[str, Figure]:
     labels = Labels(run)
     figures: dict[str, Figure] = {}
     if run.frames:
         draw = _profiles if run.summary["mesh"]["dimension"] == 1 else _panels
         figures |= {field: draw(run, field, labels) for field in ("temperature", "solid_fraction")}
-    if len(run.control.get("time", ())):
+    if run.control:
         figures["flux"] = _flux(run, labels)
+        if np.ptp(_flux_table(run)[2], axis=1).any():
+            figures["flux_map"] = _flux_map(run, labels)
+    if run.penalty:
+        figures["penalty"] = _penalty(run)
     if "cost" in run.history:
         figures["cost"] = _cost(run, labels)
     if run.history:
@@ -61,15 +68,18 @@ def draw_figures(run: StoredRun) -> dict[str, Figure]:
     return figures
 
 
-def save_figures(run: StoredRun) -> None:
+def render_figures(run: StoredRun) -> dict[str, bytes]:
+    """PNG files, by name."""
     # Names from the user's files stay text, even with dollar signs in them.
-    with matplotlib.rc_context(
-        {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False}
-    ):
-        for name, figure in draw_figures(run).items():
+    style: Any = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False}
+    rendered = {}
+    with matplotlib.rc_context(style), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        for name, figure in _draw(run).items():
             file = io.BytesIO()
             figure.savefig(file, format="png", dpi=120)
-            names.write_atomically(run.folder / names.FIGURES / f"{name}.png", file.getvalue())
+            rendered[name] = file.getvalue()
+    return rendered
 
 
 def _spread(count: int, most: int) -> list[int]:
@@ -154,7 +164,7 @@ def _picture(
         "aspect": "equal" if 0.2 < ratio < 5 else "auto",
     }
     is_fraction = name.endswith("solid_fraction")
-    colours = "Blues" if is_fraction else "inferno"
+    colours = COLOURS[name.removeprefix("target_")]
     image = axes.imshow(
         frame[f"{name}.{view}"], cmap=colours, vmin=limits[0], vmax=limits[1], **style
     )
@@ -173,15 +183,81 @@ def _picture(
     return image
 
 
-def _flux(run: StoredRun, labels: Labels) -> Figure:
-    figure, axes = _single()
+def _flux_table(run: StoredRun) -> tuple[np.ndarray, Columns, np.ndarray]:
+    """The times, the coordinates that vary on the boundary, and the flux by time and point."""
     times = np.unique(run.control["time"])
     flux = run.control["flux"].reshape(len(times), -1)
     places = {axis: run.control[axis][: flux.shape[1]] for axis in "xyz" if axis in run.control}
-    along = [
-        axis for axis, values in places.items() if np.ptp(values) > 1e-9 * np.abs(values).max()
-    ]
-    if len(along) == 1 and len(places) == 2:
+    size = max(np.ptp(values) for values in places.values())
+    return (
+        times,
+        {axis: values for axis, values in places.items() if np.ptp(values) > 1e-9 * size},
+        flux,
+    )
+
+
+def _walk(points: np.ndarray) -> tuple[list[int], np.ndarray]:
+    """An order of the points on a curve, from neighbour to neighbour, and the distance walked."""
+    left = np.ones(len(points), dtype=bool)
+    order = [int(np.linalg.norm(points - points.mean(axis=0), axis=1).argmax())]
+    for _ in points[1:]:
+        left[order[-1]] = False
+        order.append(
+            int(np.where(left, np.linalg.norm(points - points[order[-1]], axis=1), np.inf).argmin())
+        )
+    return order, np.r_[0, np.linalg.norm(np.diff(points[order], axis=0), axis=1).cumsum()]
+
+
+def _flux_map(run: StoredRun, labels: Labels) -> Figure:
+    times, places, flux = _flux_table(run)
+    maps = {}
+    if run.summary["mesh"]["dimension"] == 2 and len(places) == 2:
+        order, distances = _walk(np.stack(list(places.values()), axis=1))
+        maps["distance along the boundary"] = distances, flux[:, order]
+    else:
+        for axis, values in places.items():
+            count = len(values) if len(places) == 1 else math.isqrt(len(values)) + 1
+            bins = (
+                np.round((values - values.min()) / np.ptp(values) * (count - 1))
+                if len(places) > 1
+                else values
+            )
+            members = bins[:, None] == np.unique(bins)
+            maps[axis] = (
+                values @ members / members.sum(axis=0),
+                flux @ members / members.sum(axis=0),
+            )
+    figure = Figure(figsize=(7.5, 1 + 2.8 * len(maps)), layout="constrained")
+    for row, (axis, (along, values)) in enumerate(maps.items(), 1):
+        axes = figure.add_subplot(len(maps), 1, row)
+        edges = np.r_[along[0], (along[1:] + along[:-1]) / 2, along[-1]]
+        image = axes.pcolormesh(np.r_[0, times], edges, values.T, cmap="magma")
+        axes.set(xlabel=labels("time"), ylabel=labels(axis))
+        figure.colorbar(image, label="mean " * (len(maps) > 1) + labels("flux"))
+    return figure
+
+
+def _penalty(run: StoredRun) -> Figure:
+    figure = Figure(figsize=(9, 3.6), layout="constrained")
+    times = np.unique(run.penalty["time"])
+    shown = times[_spread(len(times), 6)]
+    for axes, column in zip(figure.subplots(1, 2), ("cost", "complementarity"), strict=True):
+        for time, colour in zip(shown, _colours(len(shown)), strict=True):
+            rows = run.penalty["time"] == time
+            values = run.penalty[column][rows]
+            shown_values = values if column == "cost" else np.log10(np.maximum(values, 1e-16))
+            axes.plot(np.log10(run.penalty["penalty"][rows]), shown_values, ".-", color=colour)
+        axes.set(
+            xlabel="log₁₀ of the penalty γ", ylabel="log₁₀ of the " * (column != "cost") + column
+        )
+    return figure
+
+
+def _flux(run: StoredRun, labels: Labels) -> Figure:
+    figure, axes = _single()
+    times, places, flux = _flux_table(run)
+    along, varies = list(places), np.ptp(flux, axis=1).any()
+    if varies and len(along) == 1 and run.summary["mesh"]["dimension"] == 2:
         shown = sorted({*_spread(len(times), 6), min(1, len(times) - 1)})
         order = np.argsort(places[along[0]])
         for index, colour in zip(shown, _colours(len(shown)), strict=True):
@@ -195,7 +271,7 @@ def _flux(run: StoredRun, labels: Labels) -> Figure:
         figure.legend(loc="outside right upper", frameon=False)
     else:
         axes.plot(times, run.history["flux_mean"][1 : len(times) + 1], label="mean")
-        if flux.shape[1] > 1:
+        if varies:
             axes.fill_between(
                 times,
                 flux.min(axis=1),

@@ -1,35 +1,44 @@
 """The output folder: which files in it are a run's, and how to replace them safely."""
 
+import fcntl
 import os
 import re
+import warnings
 from collections.abc import Iterable
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from ..errors import InputError
+from ..errors import InputError, InputWarning
+
+#: The version of the layout of all that a run stores.
+FORMAT = 1
 
 HISTORY = "history.csv"
 CONTROL = "control.csv"
 SUMMARY = "summary.json"
 FIELDS = "fields.pvd"
+PENALTY = "penalty.csv"
+CHECKPOINT = "checkpoint.h5"
+REPORT = "report.html"
 FRAMES = "frames"
 FIGURES = "figures"
-FIGURE_NAMES = ("temperature", "solid_fraction", "flux", "cost", "history")
+FIGURE_NAMES = ("temperature", "solid_fraction", "flux", "flux_map", "cost", "penalty", "history")
 
 # For each folder, the names of all that a run may write there.
 _OWN_FILES = {
-    ".": "|".join(map(re.escape, (HISTORY, CONTROL, SUMMARY, FIELDS))),
+    ".": "|".join(map(re.escape, (CHECKPOINT, HISTORY, CONTROL, PENALTY, SUMMARY, FIELDS, REPORT))),
     "fields": r"fields_\d+(_\d+)?\.p?vtu",
     FRAMES: r"\d+\.npz",
     FIGURES: rf"({'|'.join(FIGURE_NAMES)})\.png",
 }
-_UNFINISHED = ".part"
+UNFINISHED = ".part"
 
 
 def own_files(folder: Path) -> list[Path]:
     found = []
     for name, pattern in _OWN_FILES.items():
         if (folder / name).is_dir():
-            own = re.compile(f"({pattern})({re.escape(_UNFINISHED)})?")
+            own = re.compile(f"({pattern})({re.escape(UNFINISHED)})?")
             found += [
                 path for path in sorted((folder / name).iterdir()) if own.fullmatch(path.name)
             ]
@@ -52,7 +61,7 @@ def check_usable(folder: Path, *, overwrite: bool, inputs: Iterable[Path] = ()) 
     if present and not overwrite:
         raise InputError(
             f"--out: {folder} already holds results ({present[0].name}). "
-            "Name another folder with --out, or replace them with --overwrite."
+            "Name another folder with --out, go on with --resume, or replace them with --overwrite."
         )
     needed = {path.resolve() for path in inputs}
     for path in present:
@@ -63,20 +72,57 @@ def check_usable(folder: Path, *, overwrite: bool, inputs: Iterable[Path] = ()) 
             )
 
 
+def claim(folder: Path) -> ExitStack:
+    """Make the folder, and keep other runs out of it until the result is closed.
+
+    The lock dies with the process. A folder that was made here and stayed empty is removed again.
+    """
+    with ExitStack() as stack:
+        is_new = not folder.exists()
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            handle = os.open(folder, os.O_RDONLY)
+        except OSError as error:
+            raise InputError(
+                f"--out: cannot use {folder}: {error.strerror}. Name another folder."
+            ) from None
+        stack.callback(os.close, handle)
+        try:
+            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(
+                f"--out: another run is writing into {folder}. Wait for it, or name another folder."
+            ) from None
+        except OSError:
+            warnings.warn(
+                f"--out: {folder} cannot be locked, so start no second run in it.",
+                InputWarning,
+                stacklevel=2,
+            )
+        if is_new:
+            stack.callback(_remove_if_empty, folder)
+        return stack.pop_all()
+
+
+def _remove_if_empty(folder: Path) -> None:
+    with suppress(OSError):
+        folder.rmdir()
+
+
 def clear(folder: Path) -> None:
     """Remove what an earlier run wrote, and nothing else."""
-    folder.mkdir(parents=True, exist_ok=True)
+    # Without its checkpoint, a folder that is only half cleared cannot be resumed by mistake.
+    (folder / CHECKPOINT).unlink(missing_ok=True)
     for path in own_files(folder):
         path.unlink()
     for name in _OWN_FILES:
-        inner = folder / name
-        if name != "." and inner.is_dir() and not inner.is_symlink() and not any(inner.iterdir()):
-            inner.rmdir()
+        if name != ".":
+            _remove_if_empty(folder / name)
 
 
 def write_atomically(path: Path, content: bytes) -> None:
     """A reader, or a crash, sees either the old file or the whole new one."""
     path.parent.mkdir(exist_ok=True)
-    unfinished = path.with_name(path.name + _UNFINISHED)
+    unfinished = path.with_name(path.name + UNFINISHED)
     unfinished.write_bytes(content)
     unfinished.replace(path)

@@ -12,7 +12,8 @@ from ..physics.domain import Domain
 from ..solvers.arrays import Array, read
 from ..solvers.pointwise import NodalFunction
 from ..solvers.sampling import sampler
-from ..solvers.stepper import State, Stepper
+from ..solvers.state import State
+from ..solvers.stepper import Stepper
 
 _PIXELS = {1: 801, 2: 201, 3: 101}  # Along the longest side.
 _FEWEST_PIXELS = 41

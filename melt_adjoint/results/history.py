@@ -12,7 +12,8 @@ from ..solvers.arrays import Sparse, read
 from ..solvers.balance import Balance
 from ..solvers.pointwise import NodalFunction
 from ..solvers.sampling import sampler
-from ..solvers.stepper import State, Stepper
+from ..solvers.state import State
+from ..solvers.stepper import Stepper
 
 # A probe on a curved wall may lie this many cells outside the polygon that stands for the wall.
 _PROBE_MARGIN = 0.05
@@ -72,6 +73,8 @@ class History:
             }
         if (velocity := stepper.velocity(state)) is not None:
             row["speed_max"] = ranks.max(np.linalg.norm(velocity, axis=1))
+        if stepper.flow_step is not None:
+            row["recovered"] = int(instant.time in stepper.flow_step.recovered)
         return row
 
     def _probe(self, state: State) -> dict[str, float]:

@@ -1,7 +1,10 @@
-"""Read back what a run has written. This needs no Firedrake."""
+"""Read back what a run has written. Only its fields need Firedrake."""
 
 import csv
+import io
 import json
+import os
+from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -9,31 +12,78 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..errors import InputError
 from . import folder as names
 
 Columns = dict[str, NDArray[np.float64]]
 
 
 def read_columns(path: Path) -> Columns:
-    """A CSV file of a run, by column; empty if there is no such file."""
-    if not path.is_file():
-        return {}
-    with path.open(newline="", encoding="utf-8") as file:
-        header, *rows = csv.reader(file)
-    table = np.array(rows, dtype=float).reshape(-1, len(header))
-    return dict(zip(header, table.T, strict=True))
+    """A CSV file of a run, by column, without a last line that was cut short."""
+    text = path.read_text(encoding="utf-8", errors="replace") if path.is_file() else ""
+    header, *rows = list(csv.reader(io.StringIO(text[: text.rfind("\n") + 1]))) or [[]]
+    try:
+        return dict(zip(header, np.array(rows, dtype=float).T, strict=True)) if rows else {}
+    except ValueError:
+        raise InputError(
+            f"{path} is not as a run wrote it: it must hold a header and numbers."
+        ) from None
+
+
+def dotted(values: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """The values of nested tables, each with its dotted key."""
+    for key, value in values.items():
+        if isinstance(value, dict) and value:
+            yield from dotted(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value
+
+
+def check_format(found: object, path: Path) -> None:
+    if found != names.FORMAT:
+        raise InputError(
+            f"{path} has format {found}, but this release reads format {names.FORMAT}. "
+            "Use a newer melt_adjoint."
+        )
 
 
 class StoredRun:
+    """A finished or partial run. ``history``, ``control`` and ``penalty`` map names to arrays."""
+
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self.summary: dict[str, Any] = json.loads(
-            (folder / names.SUMMARY).read_text(encoding="utf-8")
-        )
+        path = folder / names.SUMMARY
+        try:
+            self.summary: dict[str, Any] = dict(json.loads(path.read_text(encoding="utf-8")))
+        except (OSError, ValueError, TypeError):
+            raise InputError(
+                f"{folder} is not the folder of a run: it has no readable {path.name}."
+            ) from None
+        check_format(self.summary.get("format"), path)
         self.history = read_columns(folder / names.HISTORY)
-        self.control = read_columns(folder / names.CONTROL)
+        self.control, self.penalty = (
+            self._whole_steps(name) for name in (names.CONTROL, names.PENALTY)
+        )
+
+    def _whole_steps(self, name: str) -> Columns:
+        # The history is written last, so every step in it is whole in the other files.
+        columns = read_columns(self.folder / name) if self.history else {}
+        whole = columns["time"] <= self.history["time"][-1] if columns else np.array([])
+        return {column: values[whole] for column, values in columns.items() if whole.any()}
+
+    @cached_property
+    def fields(self) -> dict[str, Any]:
+        """The Firedrake functions of the last checkpoint, by name, on a mesh of their own."""
+        from .checkpoint import load_checkpoint
+
+        return load_checkpoint(self.folder).functions
 
     @cached_property
     def frames(self) -> list[Columns]:
         paths = [path for path in names.own_files(self.folder) if path.suffix == ".npz"]
         return [dict(np.load(path)) for path in sorted(paths, key=lambda path: int(path.stem))]
+
+
+def open_run(folder: str | os.PathLike[str]) -> StoredRun:
+    """Open the folder of a run: its ``summary``, ``history``, ``control`` and ``fields``."""
+    return StoredRun(Path(folder))

@@ -1,25 +1,27 @@
-"""Write a run into its folder as it goes."""
+"""Write a run's tables, fields and frames into its folder as it goes."""
 
 import csv
-import json
 import math
+import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import firedrake as fd
-import numpy as np
 from pyadjoint import no_annotations
 
-from ..control.controller import Controller
+from ..control.decision import Strategy
 from ..control.march import Instant
-from ..solvers.arrays import node_coordinates, read, write
-from ..solvers.stepper import State, Stepper
+from ..control.penalty import PenaltyDecision
+from ..errors import InputError
+from ..solvers.arrays import read, write
+from ..solvers.state import State
+from ..solvers.stepper import Stepper
 from . import folder as names
 from .frames import Camera
 
-FORMAT = 1
 _MOST_FRAMES = 60
+_TABLES = (names.HISTORY, names.CONTROL, names.PENALTY)
 
 
 class Writer:
@@ -29,7 +31,7 @@ class Writer:
         self,
         folder: Path,
         stepper: Stepper,
-        controller: Controller | None,
+        controller: Strategy | None,
         *,
         last_step: int,
         fields_every: int | None,
@@ -38,26 +40,77 @@ class Writer:
         self._folder = folder
         self._stepper = stepper
         self._ranks = stepper.symbols.ranks
+        self._actuator = controller.actuator if controller else None
         self._last_step = last_step
         self._fields_every = fields_every
         self._camera = Camera(stepper, controller.cost if controller else None) if frames else None
-        self._nodes = controller.actuator.nodes if controller else None
-        if self._nodes is not None:
-            points = self._gather(node_coordinates(stepper.space.mesh())[self._nodes])
-            self._order = np.lexsort(points.T[::-1])  # The same on any number of ranks.
-            self._points = points[self._order].tolist()
-        self._ranks.on_root(lambda: names.clear(folder))
-        self._paraview = (
-            fd.VTKFile(str(folder / names.FIELDS), comm=self._ranks.comm) if fields_every else None
-        )
+        self._paraview: Any = None
+        self._sizes = dict.fromkeys(_TABLES, 0)
+        self._index: list[str] = []  # The entries of fields.pvd.
+
+    def start(self, position: dict[str, Any] | None = None, step: int = 0) -> None:
+        """Start afresh, or drop all that was written after a `position`, at this step."""
+        if position is None:
+            self._ranks.on_root(lambda: names.clear(self._folder))
+        else:
+            self._sizes, self._index = dict(position["sizes"]), list(position["fields"])
+            self._ranks.on_root(lambda: self._rewind(step))
+        if self._fields_every:
+            mode = "a" if self._index else "w"
+            self._paraview = fd.VTKFile(
+                str(self._folder / names.FIELDS), comm=self._ranks.comm, mode=mode
+            )
+
+    def position(self) -> dict[str, Any]:
+        """How far the files have got. Only the first rank knows."""
+        return {"sizes": dict(self._sizes), "fields": list(self._index)}
+
+    def _rewind(self, step: int) -> None:
+        for name, size in self._sizes.items():
+            path = self._folder / name
+            if size and (not path.is_file() or path.stat().st_size < size):
+                raise InputError(
+                    f"--resume: {path} is shorter than at the checkpoint. Restore it, or start "
+                    "again with --overwrite."
+                )
+        for name, size in self._sizes.items():
+            if (self._folder / name).exists():
+                os.truncate(self._folder / name, size)
+        for path in names.own_files(self._folder):
+            is_later_frame = path.suffix == ".npz" and int(path.stem) > step
+            is_later_field = path.suffix.endswith("vtu") and int(path.stem.split("_")[1]) >= len(
+                self._index
+            )
+            if (
+                is_later_frame
+                or is_later_field
+                or path.suffix in (names.UNFINISHED, ".png", ".html")
+            ):
+                path.unlink()
+        if self._index:
+            lines = [
+                '<?xml version="1.0" ?>',
+                '<VTKFile type="Collection" version="0.1">',
+                "<Collection>",
+            ]
+            lines += [*self._index, "</Collection>", "</VTKFile>"]
+            names.write_atomically(self._folder / names.FIELDS, "\n".join(lines).encode())
 
     @no_annotations
     def write(self, instant: Instant, row: dict[str, float]) -> None:
-        if self._nodes is not None and instant.step > 0:
-            flux = self._gather(read(instant.flux)[self._nodes])[self._order].tolist()
-            header = ["time", *"xyz"[: len(self._points[0])], "flux"]
-            rows = ([instant.time, *point, u] for point, u in zip(self._points, flux, strict=True))
-            self._append(names.CONTROL, header, rows)
+        if self._actuator is not None and instant.step > 0:
+            points = self._actuator.points
+            flux = self._actuator.at_points(read(instant.flux)[self._actuator.nodes]).tolist()
+            rows = (
+                [instant.time, *point, u] for point, u in zip(points.tolist(), flux, strict=True)
+            )
+            self._append(names.CONTROL, ["time", *"xyz"[: points.shape[1]], "flux"], rows)
+        if isinstance(decision := instant.decision, PenaltyDecision):
+            self._append(
+                names.PENALTY,
+                ["time", *decision.path[0]],
+                ([instant.time, *p.values()] for p in decision.path),
+            )
         if self._fields_every and self._is_due(instant, self._fields_every):
             self._write_fields(instant.state)
         if self._camera and self._is_due(instant, math.ceil(self._last_step / _MOST_FRAMES)):
@@ -68,17 +121,10 @@ class Writer:
             self._ranks.on_root(lambda: names.write_atomically(path, frame))
         self._append(names.HISTORY, list(row), [list(row.values())])
 
-    def write_summary(self, summary: dict[str, Any]) -> None:
-        text = json.dumps({"format": FORMAT, **summary}, indent=2, ensure_ascii=False) + "\n"
-        self._ranks.on_root(
-            lambda: names.write_atomically(self._folder / names.SUMMARY, text.encode())
-        )
-
     def _is_due(self, instant: Instant, every: int) -> bool:
         return instant.step % every == 0 or instant.step == self._last_step
 
     def _write_fields(self, state: State) -> None:
-        assert self._paraview is not None
         fields = [state.temperature, state.solid_fraction]
         if (values := self._stepper.velocity(state)) is not None:
             velocity = fd.Function(
@@ -86,6 +132,8 @@ class Writer:
             )
             fields.append(write(velocity, values.reshape(read(velocity).shape)))
         self._paraview.write(*fields, time=float(state.time))
+        file = f"fields/fields_{len(self._index)}.{'p' * (self._ranks.comm.size > 1)}vtu"
+        self._index.append(f'<DataSet timestep="{float(state.time)}" file="{file}" />')
 
     def _append(self, name: str, header: list[str], rows: Iterable[Sequence[float]]) -> None:
         def append() -> None:
@@ -94,8 +142,6 @@ class Writer:
                 if file.tell() == 0:
                     writer.writerow(header)
                 writer.writerows(rows)
+                self._sizes[name] = file.tell()
 
         self._ranks.on_root(append)
-
-    def _gather(self, values: Any) -> Any:
-        return np.concatenate(self._ranks.comm.allgather(values))

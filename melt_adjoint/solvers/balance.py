@@ -6,7 +6,8 @@ import ufl
 
 from .arrays import Array, read
 from .operations import Integral
-from .stepper import State, Stepper
+from .state import State
+from .stepper import Stepper
 
 
 class Balance:
@@ -14,7 +15,7 @@ class Balance:
 
     def __init__(self, stepper: Stepper, start: State) -> None:
         self._stepper = stepper
-        self._start: Array = read(start.enthalpy).copy()
+        self.start: Array = read(start.enthalpy).copy()
         self._before = start
         #: The heat supplied so far: net, and with every flow counted as positive.
         self.supplied = self.moved = 0.0
@@ -58,7 +59,10 @@ class Balance:
         if stepper.fixed_nodes:
             step = stepper.heat_step
             at = step.point([state.time, stepper.carry(state.time, before.enthalpy), flux, flux])
-            lacking = step.residual(at | {stepper.equation.enthalpy: read(state.enthalpy)})
+            at[stepper.equation.enthalpy] = read(state.enthalpy)
+            if stepper.equation.flow is not None:
+                at[stepper.equation.flow.flow] = read(state.flow)
+            lacking = step.residual(at)
             for name, nodes in stepper.fixed_nodes.items():
                 flows[name] = stepper.symbols.ranks.sum(lacking[nodes])
 
@@ -73,13 +77,13 @@ class Balance:
         return flows
 
     def stored_heat(self, state: State) -> float:
-        return self._integral(read(state.enthalpy) - self._start)
+        return self._integral(read(state.enthalpy) - self.start)
 
     def error(self, state: State) -> float:
         """Stored less supplied heat, relative to all the heat that has moved."""
-        shifted = self._integral(np.abs(read(state.enthalpy) - self._start))
+        shifted = self._integral(np.abs(read(state.enthalpy) - self.start))
         # When nothing moves, rounding must not be divided by rounding.
-        scale = max(self.moved, shifted, 1e-4 * self._integral(np.abs(self._start)))
+        scale = max(self.moved, shifted, 1e-4 * self._integral(np.abs(self.start)))
         return abs(self.stored_heat(state) - self.supplied) / scale if scale else 0.0
 
     def _integral(self, values: Array) -> float:

@@ -2,9 +2,9 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 
 from ..physics.domain import Domain
+from ..physics.nearest import PointTree
 from .arrays import Array, Mask, node_coordinates
 
 _NUDGE = 1e-7  # In cells. Keeps a path clear of the vertices and walls that it would graze.
@@ -40,10 +40,7 @@ class Walls:
         self._reach = (
             np.linalg.norm(corners - centres[:, None], axis=2).max() + self._heights.max() * 1e-3
         )
-        # SciPy's tree never finishes splitting at zero once Firedrake's kernels, built with
-        # -ffast-math, have turned subnormal numbers off. So all its coordinates are kept positive.
-        self._shift = domain.box[1] - 2 * domain.box[0]
-        self._tree = KDTree(centres + self._shift)
+        self._tree = PointTree(centres)
 
         # Unequal weights keep the nudged points off the mesh's lines of symmetry.
         all_cells = space.cell_node_map().values_with_halo
@@ -96,13 +93,12 @@ class Walls:
     def _first_hits(self, starts: Array, moves: Array) -> tuple[Array, NDArray[np.intp]]:
         """For each move, the share of it before it leaves the domain, and the facet (or -1)."""
         shares, facets = np.ones(len(starts)), np.full(len(starts), -1)
-        middles = starts + moves / 2 + self._shift
+        middles = starts + moves / 2
         radii = np.linalg.norm(moves, axis=1) / 2 + self._reach
-        distances = self._tree.query(middles, distance_upper_bound=radii.max(initial=0) * 1.01)[0]
-        near = np.flatnonzero(distances <= radii)
+        near = np.flatnonzero(self._tree.any_within(middles, radii))
         for first in range(0, len(near), _BATCH):
             batch = near[first : first + _BATCH]
-            lists = self._tree.query_ball_point(middles[batch], radii[batch] * 1.001)
+            lists = self._tree.within(middles[batch], radii[batch] * 1.001)
             path = np.repeat(batch, [len(found) for found in lists])
             facet = np.concatenate(lists).astype(int)
             start = np.einsum(

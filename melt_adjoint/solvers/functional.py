@@ -10,14 +10,13 @@ from functools import cache
 from typing import Any
 
 import firedrake as fd
-import numpy as np
 import ufl
 import ufl.classes as node
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
-from .arrays import Array, add, read
+from .arrays import Array, add
 from .assembly import BilinearForms, Matrix, assembled
 from .pointwise import NodalMap
 from .symbols import Memo, Point, Symbol, Symbols, add_to, terminals
@@ -54,7 +53,7 @@ def degrees(integrand: Expr, variables: set[Symbol]) -> set[int]:
     return found[integrand]
 
 
-def _differentiate(form: ufl.Form, by: Any, direction: Any = None) -> ufl.Form:
+def differentiate(form: ufl.Form, by: Any, direction: Any = None) -> ufl.Form:
     if form.empty() or by not in set(terminals(form)):
         return ufl.Form([])
     if direction is None:
@@ -70,12 +69,15 @@ class Functional:
         self._form = form = expand_derivatives(form)
         self._symbols = symbols
         self.inputs = terminals(form)
-        self.variables = [symbol for symbol in self.inputs if symbol in symbols.variables]
+        self.variables = [
+            s for s in self.inputs if s in symbols.variables and s.function_space() == symbols.space
+        ]
         self._order = {variable: place for place, variable in enumerate(self.variables)}
-        zero = np.zeros_like(read(fd.Function(symbols.space)))
-        self._origin = dict.fromkeys(self.variables, zero)
+        self._origin = {variable: symbols.zero(variable) for variable in self.variables}
 
-        terms = [(term, degrees(term.integrand(), symbols.variables)) for term in form.integrals()]
+        terms = [
+            (term, degrees(term.integrand(), set(self.variables))) for term in form.integrals()
+        ]
         self._rest = ufl.Form([term for term, found in terms if _HIGHER in found])
         self._of_degree = [
             ufl.Form([term for term, found in terms if degree in found and _HIGHER not in found])
@@ -135,7 +137,7 @@ class Functional:
         self, form: ufl.Form, by: Sequence[Symbol], held: Point | None = None
     ) -> Memo[Any] | None:
         for symbol in by:
-            form = _differentiate(form, symbol)
+            form = differentiate(form, symbol)
         return None if form.empty() else assembled(form, self._symbols, held)
 
     def _constant(self, *by: Symbol) -> Memo[Any] | None:
@@ -148,20 +150,20 @@ class Functional:
         return self._assembled(self._form, [by])
 
     def _neighbours(self, by: Symbol) -> list[Symbol]:
-        slope = _differentiate(self._of_degree[2], by)
+        slope = differentiate(self._of_degree[2], by)
         return [
-            variable for variable in self.variables if not _differentiate(slope, variable).empty()
+            variable for variable in self.variables if not differentiate(slope, variable).empty()
         ]
 
     def _second(self, row: Symbol, column: Symbol, nonlinear: bool) -> BilinearForms | None:
         quadratic = self._second(row, column, False) if nonlinear else None
         form = self._rest if nonlinear else self._of_degree[2]
-        form = _differentiate(_differentiate(form, row), column)
+        form = differentiate(differentiate(form, row), column)
         return quadratic if form.empty() else BilinearForms(form, self._symbols, plus=quadratic)
 
     def _action(self, by: Any, along: Any) -> tuple[fd.Function, Memo[Any]] | None:
         direction = self._symbols.declare(fd.Function(along.function_space()))
-        form = self._assembled(_differentiate(self._form, along, direction), [by])
+        form = self._assembled(differentiate(self._form, along, direction), [by])
         return (direction, form) if form else None
 
 

@@ -1,6 +1,6 @@
 """The implicit heat step as an operation on the tape."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,19 +10,15 @@ from ufl.core.expr import Expr
 from ..physics.equation import HeatEquation
 from .arrays import Array, Mask
 from .functional import Composition
+from .implicit import Implicit
 from .linear import Jacobian, LinearSolver
 from .newton import Linearisation, Newton
 from .pointwise import NodalFunction
-from .symbols import Point, Symbol, Symbols, add_to
-from .tape import Operation
+from .symbols import Point, Symbols
 
 
-class HeatStep(Operation):
-    """(time, carried enthalpy, flux, enthalpy at the fixed nodes) -> enthalpy.
-
-    With a multiplier in place of the test function the equation is a scalar form. Its gradient by
-    the multiplier is the residual, and its other gradients are those of the adjoint.
-    """
+class HeatStep(Implicit):
+    """(time, carried enthalpy, flux, enthalpy at the fixed nodes) -> enthalpy."""
 
     def __init__(
         self,
@@ -34,96 +30,78 @@ class HeatStep(Operation):
         petsc: Mapping[str, Any],
     ) -> None:
         self._enthalpy, self._carried = equation.enthalpy, equation.carried
-        self._held = symbols.variable("held")
-        self._multiplier = symbols.variable("multiplier")
-        form = symbols.adopt(ufl.replace(equation.residual, {equation.test: self._multiplier}))
-        closures = {variable: symbols.adopt(law) for variable, law in equation.closures.items()}
-        self._form = Composition(form, closures, symbols)
-        self._molten = NodalFunction(symbols.adopt(molten), symbols)
-        inputs = [symbols.time, equation.carried, equation.flux, self._held]
-        super().__init__(symbols, inputs, [self._enthalpy], self._form.inputs + self._molten.inputs)
-
-        self._fixed = np.flatnonzero(fixed)
-        self._zero = np.zeros_like(volumes)
+        self.multiplier = symbols.variable("multiplier")
+        self.lagrangian = symbols.adopt(
+            ufl.replace(equation.residual, {equation.test: self.multiplier})
+        )
+        self.closures = {
+            variable: symbols.adopt(law) for variable, law in equation.closures.items()
+        }
+        self.molten = NodalFunction(symbols.adopt(molten), symbols)
+        held = symbols.variable("held")
+        super().__init__(
+            symbols,
+            [symbols.time, equation.carried, equation.flux, held],
+            {self._enthalpy: self.multiplier},
+            Composition(self.lagrangian, self.closures, symbols),
+            held,
+            self.molten.inputs,
+        )
+        #: A chance to stop a long computation, by raising.
+        self.before_solve: Callable[[], None] = lambda: None
+        self.fixed = np.flatnonzero(fixed)
         dimension = symbols.space.mesh().geometric_dimension
         self.linear = LinearSolver(symbols.ranks, fixed, dimension, petsc)
         self.newton = Newton(symbols.ranks, self.linear, volumes, ~fixed)
 
     def value(self, at: Point, previous: Point) -> Point:
+        self.before_solve()
+        largest, held = self.symbols.ranks.max, at[self._held][self.fixed]
+        molten = np.maximum(self.molten(at), 1e-300)
+        least = largest(molten) + largest(np.abs(at[self._carried]))
+
         def linearise(enthalpy: Array) -> Linearisation:
             trial = at | {self._enthalpy: enthalpy}
-            residual, jacobian = self.residual(trial), self._jacobian(trial)
-            gap = enthalpy[self._fixed] - at[self._held][self._fixed]
-            residual[self._fixed] = jacobian.diagonal[self._fixed] * gap
+            residual, jacobian = self.residual(trial), self.jacobian(trial)
+            residual[self.fixed] = jacobian.diagonal[self.fixed] * (enthalpy[self.fixed] - held)
             return Linearisation(residual, jacobian, self._size(trial, least))
 
         guess = np.array(previous.get(self._enthalpy, at[self._carried]))
-        guess[self._fixed] = at[self._held][self._fixed]
-        molten = np.maximum(self._molten(at), 1e-300)
-        least = self.symbols.ranks.max(molten) + self.symbols.ranks.max(np.abs(at[self._carried]))
+        guess[self.fixed] = held
         return {self._enthalpy: self.newton.solve(linearise, guess, molten)}
 
     def residual(self, at: Point) -> Array:
         """The heat that each node lacks, per time. At a fixed node the boundary supplies it."""
-        at[self._multiplier] = self._zero
-        return self._form.form.gradient(self._form.close(at), self._multiplier)  # type: ignore[return-value]
+        residual = self.form.form.gradient(self.form.close(self._with(at, {})), self.multiplier)
+        assert residual is not None
+        return residual
 
-    def tangent(self, at: Point, directions: Point) -> Point:
-        jacobian = self._jacobian(at)
-        moved = {symbol: d for symbol, d in directions.items() if symbol is not self._held}
-        change = self._form.curvature(at, moved, [self._multiplier]).get(
-            self._multiplier, self._zero
-        )
-        load = -change
-        load[self._fixed] = (jacobian.diagonal * directions.get(self._held, 0))[self._fixed]
+    def solve_tangent(self, at: Point, loads: Point, held: Any) -> Point:
+        jacobian = self.jacobian(at)
+        load = np.array(loads.get(self._enthalpy, self.symbols.zero(self._enthalpy)))
+        load[self.fixed] = (jacobian.diagonal * held)[self.fixed]
         return {self._enthalpy: self.linear.solve(jacobian, load)}
 
-    def adjoint(self, at: Point, weights: Point, wanted: list[Symbol]) -> Point:
-        multiplier, by_held = self._solve_adjoint(at, weights[self._enthalpy])
-        at["adjoint"] = weights[self._enthalpy].copy(), multiplier
-        others = [symbol for symbol in wanted if symbol is not self._held]
-        return self._form.gradient(at | {self._multiplier: multiplier}, others) | by_held
-
-    def second_order(
-        self,
-        at: Point,
-        directions: Point,
-        weights: Point,
-        weight_changes: Point,
-        wanted: list[Symbol],
-    ) -> Point:
-        weight = weights.get(self._enthalpy, self._zero)
-        if "adjoint" not in at or not self.symbols.ranks.same(at["adjoint"][0], weight):
-            self.adjoint(at, {self._enthalpy: weight}, [])
-        at[self._multiplier] = at["adjoint"][1]
-        moved = {symbol: d for symbol, d in directions.items() if symbol is not self._held}
-        others = [symbol for symbol in wanted if symbol is not self._held]
-        bending = self._form.curvature(at, moved, [self._enthalpy, *others])
-        load = weight_changes[self._enthalpy] + bending.pop(self._enthalpy, 0)
-        change, by_held = self._solve_adjoint(at, load)
-        return (
-            add_to(bending, self._form.gradient(at | {self._multiplier: change}, others)) | by_held
-        )
-
-    def _solve_adjoint(self, at: Point, weight: Array) -> tuple[Array, Point]:
-        """The multiplier of the free nodes, and the gradient by the values at the fixed ones."""
-        jacobian = self._jacobian(at)
+    def solve_adjoint(self, at: Point, weights: Point) -> tuple[Point, Array]:
+        jacobian = self.jacobian(at)
+        weight = weights.get(self._enthalpy, self.symbols.zero(self._enthalpy))
         multiplier = -self.linear.solve(jacobian, weight, transposed=True)
         by_held = np.zeros_like(multiplier)
-        by_held[self._fixed] = -jacobian.diagonal[self._fixed] * multiplier[self._fixed]
-        multiplier[self._fixed] = 0
-        return multiplier, {self._held: by_held}
+        by_held[self.fixed] = -jacobian.diagonal[self.fixed] * multiplier[self.fixed]
+        multiplier[self.fixed] = 0
+        return {self._enthalpy: multiplier}, by_held
 
-    def _jacobian(self, at: Point) -> Jacobian:
+    def jacobian(self, at: Point) -> Jacobian:
+        """The derivative of the residual by the enthalpy. The point remembers it."""
         if "jacobian" not in at:
-            at.setdefault(self._multiplier, self._zero)
-            self._form.close(at)
-            storage = self._form.form.matrix(at, self._multiplier, self._enthalpy)
+            at.setdefault(self.multiplier, self.symbols.zero(self.multiplier))
+            form, closures = self.form.form, self.form.closures
+            storage = form.matrix(self.form.close(at), self.multiplier, self._enthalpy)
             assert storage is not None
             diagonal, couplings = storage.diagonals[0], []
-            for closure in self._form.closures.functions:
-                matrix = self._form.form.matrix(at, self._multiplier, closure)
-                slope = self._form.closures.slope(at, closure, self._enthalpy)
+            for closure in closures.functions:
+                matrix = form.matrix(at, self.multiplier, closure)
+                slope = closures.slope(at, closure, self._enthalpy)
                 if matrix is not None and slope is not None:
                     diagonal = sum((part * slope for part in matrix.diagonals), diagonal)
                     couplings += [(part, slope) for part in matrix.couplings]
@@ -136,7 +114,7 @@ class HeatStep(Operation):
         largest = self.symbols.ranks.max
         enthalpy = largest(np.abs(at[self._enthalpy])) + least
         size = np.abs(at["jacobian"].diagonal) * enthalpy
-        for closure in self._form.closures.functions:
+        for closure in self.form.closures.functions:
             if ("parts", closure) in at:
                 matrix, slope = at["parts", closure]
                 scale = largest(np.abs(at[closure])) + largest(np.abs(slope)) * enthalpy

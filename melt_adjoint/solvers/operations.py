@@ -57,7 +57,7 @@ class Integral(Operation):
         super().__init__(symbols, inputs, ["integral"], self._form.inputs)
 
     def value(self, at: Point, previous: Point) -> Point:
-        return {"integral": self._form.value(at)}
+        return {"integral": float(self._form.value(at))}
 
     def tangent(self, at: Point, directions: Point) -> Point:
         total = 0.0

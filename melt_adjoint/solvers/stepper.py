@@ -1,7 +1,7 @@
-"""The state of the material, and the step that advances it."""
+"""The step that advances a state."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import firedrake as fd
@@ -12,29 +12,21 @@ from ufl.core.expr import Expr
 
 from ..errors import InputError, SolveError, suggestion
 from ..physics.equation import HeatEquation
-from ..physics.fields import Field, Given, expression, number
+from ..physics.fields import Field, number
 from ..physics.phase import PhaseLaw
 from ..physics.problem import Problem
-from .arrays import Array, nodes_on, read
+from .arrays import Array, nodes_on, read, write
 from .assembly import averaged
-from .checks import FieldCheck
+from .checks import FieldCheck, warn_of_obtuse_cells
+from .flow_step import FlowStep
 from .heat_step import HeatStep
 from .operations import Nodal, Tick
-from .pointwise import at_nodes
+from .pointwise import NodalFunction, at_nodes
 from .pullback import PullBack
-from .symbols import Symbols
+from .state import State
+from .symbols import Symbol, Symbols
 
 HEAVISIDES = ("linear", "smooth")
-
-
-@dataclass(frozen=True)
-class State:
-    """The material at one time, as P1 functions. The other two follow from the enthalpy."""
-
-    time: float
-    enthalpy: fd.Function
-    temperature: fd.Function
-    solid_fraction: fd.Function
 
 
 class Stepper:
@@ -60,11 +52,16 @@ class Stepper:
         self.space = space = problem.domain.space
         self.law = _phase_law(problem, number(smoothing, "solver.smoothing", 0), heaviside)
         self.equation = equation = HeatEquation(problem, self.law, self.time_step)
-        self.symbols = symbols = Symbols(space, problem.time)
+        self.symbols = symbols = Symbols(space, problem.time, self.time_step)
         for variable in (equation.enthalpy, equation.carried, equation.flux, *equation.closures):
             symbols.declare(variable)
+        if equation.flow is not None:
+            for variable in (equation.flow.flow, equation.flow.old, equation.flow.old_solid):
+                symbols.declare(variable)
+            symbols.derive((), lambda at: np.array([self.time_step]), symbol=equation.step)
         self.volumes = read(fd.assemble(equation.test * problem.domain.dx(lumped=True)))
-        self._checks = [FieldCheck(given, symbols) for given in problem.given]
+        warn_of_obtuse_cells(problem.domain, symbols.ranks)
+        self._checks = [FieldCheck(given, problem, symbols) for given in problem.given]
 
         #: The nodes of each side with a fixed temperature. At a corner the later side counts.
         self.fixed_nodes = {}
@@ -80,6 +77,11 @@ class Stepper:
         self.heat_step = HeatStep(
             symbols, equation, self.law.molten, self.volumes, fixed, petsc or {}
         )
+        self.flow_step = None
+        if equation.flow is not None:
+            capacity = float(problem.leading_region.material.volumetric_heat_capacity.liquid)
+            slow_speed = problem.conductivity_scale / capacity / problem.domain.shortest_side
+            self.flow_step = FlowStep(symbols, self.heat_step, equation, slow_speed)
         laws = (equation.temperature, equation.solid_fraction)
         self._close = Nodal(
             symbols, [equation.enthalpy], {v: symbols.adopt(equation.closures[v]) for v in laws}
@@ -94,6 +96,8 @@ class Stepper:
                 symbols, problem.domain, problem.velocity, self.time_step, inflow=bool(self.inflow)
             )
         self._initial = self._enthalpy_of(*problem.initial)
+        self._from_fields = self._enthalpy_of(*laws, *laws)
+        self._scratch = [fd.Function(space) for _ in range(3)]
         self._no_flux = fd.Function(space, name="flux")
 
     def initial_state(self) -> State:
@@ -102,24 +106,35 @@ class Stepper:
         time = AdjFloat(0.0)
         return self.state_of(time, *self._initial(time))
 
-    def state(self, time: float, temperature: Field, solid_fraction: Field = 1.0) -> State:
+    def state(
+        self,
+        time: float,
+        temperature: Field,
+        solid_fraction: Field = 1.0,
+        flow: fd.Function | None = None,
+    ) -> State:
         """A state from other data. The solid fraction matters where it is at the melting point."""
-        fields = [
-            Given(name, expression(field, self.problem.time, name), *limits)
-            for name, field, limits in (
-                ("temperature", temperature, (self.problem.absolute_zero,)),
-                ("solid_fraction", solid_fraction, (0, 1)),
-            )
-        ]
-        time = AdjFloat(number(time, "time"))
-        symbols = Symbols(self.space, self.problem.time)  # Its own, so that these are not kept.
-        for given in fields:
-            FieldCheck(given, symbols)([time])
-        (enthalpy,) = self._enthalpy_of(fields[0].expression, fields[1].expression, symbols)(time)
-        return self.state_of(time, enthalpy)
+        time = number(time, "time")
+        symbols = Symbols(self.space, self.problem.time, self.time_step)  # These are not kept.
+        functions = []
+        for name, field in (("temperature", temperature), ("solid_fraction", solid_fraction)):
+            given = self.problem.describe(field, name)
+            FieldCheck(given, self.problem, symbols)([time])
+            if name == "temperature":
+                nodal = at_nodes(given.expression, symbols)
+            else:
+                nodal = averaged(given.expression, self.problem.domain, symbols)
+            values = NodalFunction(nodal, symbols).now({symbols.time: time})
+            functions.append(write(fd.Function(self.space), values))
+        return self.state_of(time, self._from_fields(AdjFloat(time), *functions)[0], flow)
 
-    def state_of(self, time: float, enthalpy: fd.Function) -> State:
-        return State(_on_tape(time), enthalpy, *self._close(enthalpy))
+    def state_of(
+        self, time: float, enthalpy: fd.Function, flow: fd.Function | None = None
+    ) -> State:
+        if flow is None and self.equation.flow is not None:
+            flow = fd.Function(self.equation.flow.space, name="flow")
+        temperature, solid_fraction = self._close(enthalpy)
+        return State(_on_tape(time), enthalpy, temperature, solid_fraction, flow)
 
     def advance(
         self, state: State, flux: fd.Function | None = None, *, out: State | None = None
@@ -136,31 +151,57 @@ class Stepper:
             raise InputError("flux: give a Firedrake function in the stepper's `space`.")
         (time,) = self.tick(_on_tape(state.time))
         try:
-            carried = self.carry(time, state.enthalpy)
-            (held,) = self._hold(time, carried) if self._hold else (self._no_flux,)
-            (enthalpy,) = self.heat_step(
-                time, carried, flux, held, out=[out.enthalpy] if out else ()
+            carried = self.carry(time, state.enthalpy, self._scratch[:1] if out else ())
+            (held,) = (
+                self._hold(time, carried, out=self._scratch[1:2] if out else ())
+                if self._hold
+                else (self._no_flux,)
             )
+            inputs, flow = [time, carried, flux, held], None
+            if self.flow_step is None:
+                (enthalpy,) = self.heat_step(*inputs, out=[out.enthalpy] if out else ())
+            else:
+                inputs += [state.flow, state.solid_fraction]
+                enthalpy, flow = self.flow_step(
+                    *inputs, out=[out.enthalpy, out.flow] if out else ()
+                )
         except SolveError as error:
             self.check([time])
             raise SolveError(
                 f"the step to t = {time:g} failed: {error}. Try a shorter time step or more "
                 "smoothing."
             ) from None
-        closed = self._close(enthalpy, out=[out.temperature, out.solid_fraction] if out else ())
-        return State(time, enthalpy, *closed)
+        temperature, solid_fraction = self._close(
+            enthalpy, out=[out.temperature, out.solid_fraction] if out else ()
+        )
+        return State(time, enthalpy, temperature, solid_fraction, flow)
 
-    def carry(self, time: float, enthalpy: fd.Function) -> fd.Function:
+    def carry(
+        self, time: float, enthalpy: fd.Function, out: Sequence[fd.Function] = ()
+    ) -> fd.Function:
         """The enthalpy at the feet of the characteristics that arrive at this time."""
         if self.pull_back is None:
             return enthalpy
-        return self.pull_back(time, enthalpy, *(self.inflow(time) if self.inflow else ()))[0]
+        inflow = self.inflow(time, out=self._scratch[2:] if out else ()) if self.inflow else ()
+        return self.pull_back(time, enthalpy, *inflow, out=out)[0]
 
+    @no_annotations
     def velocity(self, state: State) -> Array | None:
         """A row for each owned node, if there is a flow."""
+        if state.velocity is not None:
+            linear = fd.Function(self.space.mesh().coordinates.function_space())
+            return read(linear.interpolate(state.velocity))
         if self.pull_back is None:
             return None
         return self.pull_back.velocity(self.pull_back.point([state.time]))
+
+    def steps_until(self, end: float, start: float = 0.0) -> int:
+        """How many steps it takes to reach or pass the end."""
+        return math.ceil((end - float(start)) / self.time_step - 1e-6)
+
+    def heat_to_melt(self) -> float:
+        """The heat that takes the whole domain through its melting range."""
+        return self.symbols.ranks.dot(self.volumes, self.heat_step.molten.now())
 
     def check(self, times: Iterable[float], *, initial: bool = False) -> None:
         """Refuse a field that is not finite, or is out of its range, at one of these times."""
@@ -169,13 +210,13 @@ class Stepper:
                 check(times)
 
     def _enthalpy_of(
-        self, temperature: Expr | None, solid_fraction: Expr, symbols: Symbols | None = None
+        self, temperature: Expr | None, solid_fraction: Expr, *inputs: Symbol
     ) -> Nodal:
-        symbols = symbols or self.symbols
+        symbols = self.symbols
         liquid = 1 - averaged(solid_fraction, self.problem.domain, symbols)
         temperature = self.law.solidus if temperature is None else at_nodes(temperature, symbols)
         enthalpy = symbols.adopt(self.law.enthalpy(temperature, liquid * self.law.molten))
-        return Nodal(symbols, [symbols.time], {self.equation.enthalpy: enthalpy})
+        return Nodal(symbols, [symbols.time, *inputs], {self.equation.enthalpy: enthalpy})
 
 
 def _on_tape(time: float) -> AdjFloat:

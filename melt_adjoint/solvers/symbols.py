@@ -4,10 +4,12 @@ Replaying a tape then never changes a user's function, and what has not changed 
 again.
 """
 
+from collections import Counter
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any, Generic, TypeAlias, TypeVar
 
 import firedrake as fd
+import numpy as np
 import ufl
 from pyadjoint import no_annotations, stop_annotating
 from ufl.algorithms import extract_type
@@ -70,8 +72,11 @@ class Symbols:
     Function or Constant. A *derived* symbol is computed from the time and the parameters.
     """
 
-    def __init__(self, space: fd.functionspaceimpl.WithGeometry, time: fd.Function) -> None:
+    def __init__(
+        self, space: fd.functionspaceimpl.WithGeometry, time: fd.Function, step: float
+    ) -> None:
         self.space = space
+        self._step = step
         self.ranks = Ranks(space.comm)
         self.time = _blank(time)
         self.variables: set[Symbol] = set()
@@ -81,6 +86,8 @@ class Symbols:
         self.times_kept = 2
         self._twins: dict[Any, Any] = {time: self.time, self.time: self.time}
         self._snapshots: dict[Symbol, Array] = {}
+        self._versions: Counter[Symbol] = Counter()
+        self._zeros: dict[Any, Array] = {}
         self._loaded: Point = {}
 
     def variable(self, name: str) -> fd.Function:
@@ -92,13 +99,20 @@ class Symbols:
         return variable
 
     def derive(
-        self, inputs: Iterable[Symbol], compute: Callable[[Point], Any], like: Any = None
+        self, inputs: Iterable[Symbol], compute: Callable[[Point], Any], symbol: Any = None
     ) -> Any:
-        """A symbol whose values ``compute`` gives: a P1 function, or one such as ``like``."""
-        symbol = fd.Function(self.space) if like is None else _blank(like)
+        """A symbol whose values ``compute`` gives: by default a new P1 function."""
+        symbol = fd.Function(self.space) if symbol is None else symbol
         self.derived[symbol] = Memo(self, inputs, compute)
         self._twins[symbol] = symbol
         return symbol
+
+    def zero(self, symbol: Any) -> Array:
+        """The same array of zeros for all symbols in one space."""
+        space = symbol.function_space()
+        if space not in self._zeros:
+            self._zeros[space] = np.zeros_like(read(symbol))
+        return self._zeros[space]
 
     def fixed(self, values: Array) -> fd.Function:
         return self.derive((), lambda at: values)
@@ -114,7 +128,11 @@ class Symbols:
 
     def _twin(self, terminal: Any) -> Any:
         if hasattr(terminal, "at_time"):
-            return self.derive([self.time], lambda at: terminal.at_time(at[self.time]), terminal)
+            return self.derive(
+                [self.time],
+                lambda at: terminal.at_time(at[self.time], self._step),
+                _blank(terminal),
+            )
         twin = _blank(terminal)
         self.originals[twin] = terminal
         self._twins[twin] = twin
@@ -137,7 +155,14 @@ class Symbols:
         values, known = read(source), self._snapshots.get(parameter)
         if known is None or not self.ranks.same(known, values):
             self._snapshots[parameter] = values.copy()
+            self._versions[parameter] += 1
         return self._snapshots[parameter]
+
+    def parameter_versions(self) -> list[int]:
+        """Numbers that change when the user changes a parameter."""
+        for parameter, original in self.originals.items():
+            self.snapshot(parameter, original)
+        return [self._versions[parameter] for parameter in self.originals]
 
     def complete(self, at: Point, needed: Iterable[Symbol]) -> Point:
         """Add the parameters' present values, and the derived ones, to a point that lacks them."""

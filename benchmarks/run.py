@@ -1,0 +1,195 @@
+"""Measure each goal for speed and memory: `./with-firedrake python benchmarks/run.py [PART...]`.
+
+Run nothing else on the machine meanwhile. Files go into benchmark-results/.
+"""
+
+import json
+import os
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import matplotlib.pyplot as plt
+import numpy as np
+from measure import REPEATS, Run, import_firedrake, process, run
+
+from melt_adjoint.cases.load import built_in_cases
+
+HERE, OUT = Path(__file__).parent, Path("benchmark-results")
+FOLDER = OUT / "run"
+
+
+class Figure(NamedTuple):
+    what: str
+    value: float
+    parts: str
+    least: float = -np.inf
+    most: float = np.inf
+
+    def row(self) -> str:
+        goal = f"≥ {self.least:g}" if self.least > -np.inf else f"≤ {self.most:g}"
+        missed = "" if self.least <= self.value <= self.most else " (missed)"
+        return f"| {self.what} | {self.value:.3g}{missed} | {goal} | {self.parts} |"
+
+
+def ratio(what: str, above: float, below: float, unit: str = "s", **goal: float) -> Figure:
+    return Figure(what, above / below, f"{above:.4g} / {below:.4g} {unit}", **goal)
+
+
+def against_ipopt(number: int, times_faster: float, penalty_goal: float) -> Iterator[Figure]:
+    name, case = f"Example {number}", f"paper-{number}d"
+    ours, rol, penalty = (
+        run(case, setting, folder=FOLDER, repeats=repeats)
+        for setting, repeats in (
+            ("solver.optimizer=tao", 1 + REPEATS),
+            ("solver.optimizer=rol", REPEATS),
+            ("solver.method=penalty", 1),
+        )
+    )
+
+    def ipopt(path: str) -> float:
+        found = json.loads(
+            process([sys.executable, HERE / "ipopt_baseline.py", number, path]).printed
+        )
+        for one in (ours, penalty):
+            flux = one.stored.control["flux"]
+            assert np.linalg.norm(np.ravel(found["fluxes"]) - flux) < 0.01 * np.linalg.norm(flux)
+        return found["seconds"]
+
+    paper = ipopt("paper")
+    yield ratio(
+        f"{name}: the paper's method in IPOPT / default", paper, ours.seconds, least=times_faster
+    )
+    if number == 1:
+        best = min(ipopt("last") for _ in range(REPEATS))
+        yield ratio(
+            f"{name}: IPOPT with the last penalty only / default", best, ours.seconds, least=1.5
+        )
+    yield ratio(f"{name}: IPOPT / penalty method", paper, penalty.seconds, least=penalty_goal)
+    yield ratio(f"{name}: ROL / TAO", rol.seconds, ours.seconds, most=3)
+
+
+def example_1() -> Iterator[Figure]:
+    return against_ipopt(1, 50, 1)
+
+
+def example_2() -> Iterator[Figure]:
+    return against_ipopt(2, 200, 3)
+
+
+def scaling() -> Iterator[Figure]:
+    replay = OUT / "replay.toml"
+    uncontrolled = built_in_cases()["paper-2d"].read_text().split("[control]")[0]
+    replay.write_text(uncontrolled + '[boundary.left]\nflux = { file = "run/control.csv" }\n')
+    controlled, simulated = {}, {}
+    for cells in (25, 50, 100, 160, 240):
+        setting = f"mesh.cells=[{cells},{2 * cells}]"
+        controlled[cells] = run("paper-2d", setting, folder=FOLDER, repeats=REPEATS)
+        simulated[cells] = run(replay, setting, folder=OUT / "replay", repeats=REPEATS)
+    plot({"control": controlled, "simulation with that flux": simulated})
+    small, large, base = controlled[50], controlled[160], import_firedrake().bytes
+    yield ratio("160 × 320: control / simulation", large.seconds, simulated[160].seconds, most=8)
+    what = "160 × 320 / 50 × 100"
+    yield ratio(f"{what}: time", large.seconds, small.seconds, most=20)
+    yield ratio(f"{what}: evaluations", large.evaluations, small.evaluations, "", most=1.5)
+    above = [(one.process.bytes - base) / 1e6 for one in (large, small)]
+    yield ratio(f"{what}: memory above the import", above[0], above[1], "MB", most=10)
+
+
+def plot(lines: dict[str, dict[int, Run]]) -> None:
+    figure, axes = plt.subplots(figsize=(6.5, 3.8), layout="constrained")
+    for label, runs in lines.items():
+        nodes = np.array([one.stored.summary["mesh"]["nodes"] for one in runs.values()])
+        axes.loglog(nodes, seconds := [one.seconds for one in runs.values()], "o-", label=label)
+    axes.loglog(nodes[2:], seconds[-1] / 2 * nodes[2:] / nodes[-1], "k:", label="in proportion")
+    axes.set(xlabel="nodes", ylabel="seconds for the 15 steps of Example 2")
+    axes.legend(frameon=False)
+    figure.savefig(OUT / "scaling.png", dpi=110)
+
+
+def whole_command() -> Iterator[Figure]:
+    runs = [run("paper-2d", folder=FOLDER) for _ in range(1 + REPEATS)]
+    best, imported = min(runs, key=lambda one: one.process.seconds), import_firedrake().seconds
+    parts = best.process.seconds, imported, best.seconds
+    what = "`paper-2d`: seconds beyond the import and the solve"
+    yield Figure(
+        what, parts[0] - sum(parts[1:]), " − ".join(f"{p:.2f}" for p in parts) + " s", most=2
+    )
+
+
+def gradient() -> Iterator[Figure]:
+    process([sys.executable, HERE / "gradients.py", 2, 1])  # Compiles the kernels.
+    times = json.loads(process([sys.executable, HERE / "gradients.py", 30, 4]).printed)
+    yield ratio(
+        "30 steps: cost and gradient / simulation",
+        times["differentiate"],
+        times["simulate"],
+        most=2,
+    )
+    long = process([sys.executable, HERE / "gradients.py", 2000, 1])
+    yield Figure("2,000 steps: GB for a gradient", long.bytes / 1e9, "the whole process", most=1)
+
+
+def long_run() -> Iterator[Figure]:
+    resident: dict[int, float] = {}
+
+    def watch(pid: int) -> None:
+        history = OUT / "long" / "history.csv"
+        pages = int(Path(f"/proc/{pid}/statm").read_text().split()[1])
+        step = history.read_bytes().count(b"\n") - 2 if history.exists() else 0
+        resident.setdefault(step, pages * os.sysconf("SC_PAGE_SIZE") / 1e6)
+
+    (OUT / "long" / "history.csv").unlink(missing_ok=True)
+    run("paper-2d", "time.end=300", folder=OUT / "long", watch=watch)
+    early = min(step for step in resident if step >= 100)
+    yield ratio(
+        "memory at instant 3,000 / at instant 100",
+        resident[max(resident)],
+        resident[early],
+        "MB",
+        most=1.05,
+    )
+
+
+def three_dimensions() -> Iterator[Figure]:
+    case = HERE / "block.toml"
+    for ranks in (1, 2):
+        run(case, "mesh.cells=[24,24,24]", folder=FOLDER, ranks=ranks)  # Compiles the kernels.
+    one, two = (run(case, folder=FOLDER, ranks=ranks) for ranks in (1, 2))
+    np.testing.assert_allclose(one.stored.history["cost"], two.stored.history["cost"], rtol=1e-3)
+    what = f"3D, {one.stored.summary['mesh']['nodes']:,} nodes"
+    yield Figure(
+        f"{what}: GB",
+        one.process.bytes / 1e9,
+        f"{two.process.bytes / 1e9:.2f} on the larger of two ranks",
+        most=8,
+    )
+    yield ratio(f"{what}: one rank / two", one.seconds, two.seconds, least=1.5)
+
+
+def gallium() -> Iterator[Figure]:
+    minutes = run("gallium", folder=FOLDER, ranks=2).process.seconds / 60
+    yield Figure("`gallium` on two ranks: minutes", minutes, "the whole command", most=15)
+
+
+PARTS = (
+    example_1,
+    example_2,
+    scaling,
+    whole_command,
+    gradient,
+    long_run,
+    three_dimensions,
+    gallium,
+)
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in PARTS}
+    if not set(sys.argv[1:]) <= set(parts):
+        sys.exit(f"{__doc__}\nThe parts are: {', '.join(parts)}.")
+    OUT.mkdir(exist_ok=True)
+    print("| what | measured | goal | from |\n| --- | --- | --- | --- |")
+    for name in sys.argv[1:] or parts:
+        for found in parts[name]():
+            print(found.row(), flush=True)

@@ -1,0 +1,48 @@
+"""The check command."""
+
+from ..cases.build import build
+from ..cases.load import LoadedCase
+from ..control.controller import Controller
+from ..control.march import march
+from ..control.taylor import GOOD_RATE
+from ..errors import SolveError
+from ..results.history import History
+from .console import collected_warnings, say
+
+_MOST_STEPS = 10  # Of a longer horizon, only so many are tested.
+
+
+def check(loaded: LoadedCase) -> None:
+    case = loaded.case
+    with collected_warnings():
+        job = build(loaded)
+        stepper, controller = job.stepper, job.controller
+        History(stepper, case.output.probes)
+        start = next(march(stepper, case.time.end, controller)).state
+        say(
+            f"The case is valid: {stepper.space.dim():,} nodes, "
+            f"{stepper.steps_until(case.time.end):,} steps."
+        )
+        if controller is None:
+            say("It has no control, so there is no gradient to test.")
+        elif isinstance(controller, Controller):
+            rate = controller.check_gradient(
+                start, end=min(case.time.end, _MOST_STEPS * case.time.step)
+            )
+            if not rate >= GOOD_RATE:
+                raise SolveError(
+                    f"the gradient failed its Taylor test: the rate is {rate:.2f}, not 2."
+                )
+            say(
+                f"The gradient passed its Taylor test: rate {rate:.2f} (at least {GOOD_RATE} is "
+                "right)."
+            )
+        elif controller.decide(start).converged:
+            say(
+                "The penalty method uses no gradient from the tape. Its first instant meets the "
+                "optimality system."
+            )
+        else:
+            raise SolveError(
+                "the first instant of the penalty method does not meet the optimality system."
+            )

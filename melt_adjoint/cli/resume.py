@@ -1,0 +1,58 @@
+"""Whether a folder holds a run that a case may go on with."""
+
+from pathlib import Path
+from typing import Any
+
+from ..cases.schema import Case
+from ..errors import InputError
+from ..results import folder as names
+from ..results.checkpoint import read_record
+from ..results.stored import dotted, open_run
+from .console import say
+
+_FREE_TO_CHANGE = (
+    "time.end",
+    "output.fields",
+    "output.report",
+    "output.every",
+    "output.checkpoint_seconds",
+)
+_MEND = "Restore it, or start a new run with --out or --overwrite."
+
+
+def find_record(folder: Path, case: dict[str, Any]) -> bool:
+    """Whether there is a checkpoint to go on from. If not, the run starts from the beginning."""
+    if (folder / names.CHECKPOINT).exists():
+        _refuse_changes(read_record(folder)[0]["case"], case)
+        return True
+    if (folder / names.SUMMARY).exists() or (folder / names.HISTORY).exists():
+        summary = open_run(folder).summary
+        _refuse_changes(summary["case"], case)
+        if summary["status"] in ("done", "unconverged"):
+            raise InputError(
+                f"--resume: the finished run in {folder} has lost its {names.CHECKPOINT}. {_MEND}"
+            )
+    say(f"There is no checkpoint in {folder} yet, so the run starts from the beginning.")
+    return False
+
+
+def _refuse_changes(stored: dict[str, Any], case: dict[str, Any]) -> None:
+    # Validating fills in any key that is newer than the stored run.
+    old = dict(dotted(Case.model_validate(stored).model_dump(mode="json", exclude_none=True)))
+    new = dict(dotted(case))
+    for key in sorted((old.keys() | new.keys()) - set(_FREE_TO_CHANGE)):
+        if old.get(key) != new.get(key):
+            was, now = (repr(values[key]) if key in values else "not set" for values in (old, new))
+            raise InputError(f"--resume: {key} was {was} and is now {now}. {_MEND}")
+    if new["time.end"] < old["time.end"]:
+        raise InputError(
+            f"--resume: time.end was {old['time.end']:g} and can only become later. {_MEND}"
+        )
+
+
+def refuse_changed_files(stored: dict[str, str], now: dict[str, str]) -> None:
+    for key, digest in stored.items():
+        if now.get(key) != digest:
+            raise InputError(
+                f"--resume: {key}: its file has changed in what the run has already used. {_MEND}"
+            )

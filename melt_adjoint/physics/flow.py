@@ -1,0 +1,133 @@
+"""The terms of incompressible flow with Boussinesq buoyancy, in weak form.
+
+    rho (dv/dt + v.grad v) - div(mu grad v) + grad p + drag v = (rho(T) - rho) g,    div v = 0
+
+Walls are no-slip. ``w`` and ``q`` are the test functions of velocity and pressure.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import firedrake as fd
+import ufl
+from ufl import div, dot, grad, inner
+from ufl.core.expr import Expr
+
+from .domain import Domain, WeightedMeasure
+from .fields import Value
+from .material import Material, by_phase
+
+
+@dataclass(frozen=True)
+class Buoyancy:
+    """What drives a flow. ``density`` gives the liquid's density at a temperature."""
+
+    gravity: Expr
+    material: Material
+    density: Callable[[Expr], Expr]
+
+
+def linear_density(material: Material) -> Callable[[Expr], Expr]:
+    """rho (1 - expansion (T - T_liquidus))"""
+    density, liquidus = by_phase(material.density).liquid, material.melting_range[1]
+    return lambda T: density * (1 - material.expansion * (T - liquidus))
+
+
+def inertia(
+    v: Expr, old: Expr, density: Value, step: Expr, w: Expr, dx: WeightedMeasure
+) -> ufl.Form:
+    """rho ((v - v_old)/step + v.grad v), in the skew form that makes no kinetic energy."""
+    return density * dot((v - old) / step + dot(grad(v), v) + div(v) * v / 2, w) * dx
+
+
+def stress(v: Expr, p: Expr, viscosity: Value, w: Expr, q: Expr, dx: WeightedMeasure) -> ufl.Form:
+    """-div(mu grad v) + grad p, and div v = 0. A trace of compressibility sets the level of p."""
+    return (
+        viscosity * inner(grad(v), grad(w)) - p * div(w) - q * (div(v) + 1e-11 * p / viscosity)
+    ) * dx
+
+
+def drag(v: Expr, solid: Expr, resistance: Expr, w: Expr, dx: WeightedMeasure) -> ufl.Form:
+    """Carman and Kozeny's law, which stops the flow where the solid fraction nears 1."""
+    return resistance * solid**2 / ((1 - solid) ** 3 + 1e-6) * dot(v, w) * dx
+
+
+def weight(excess_density: Expr, gravity: Expr, w: Expr, dx: WeightedMeasure) -> ufl.Form:
+    """-(rho(T) - rho) g"""
+    return -excess_density * dot(gravity, w) * dx
+
+
+def advection(heat: Expr, v: Expr, test: Expr, dx: WeightedMeasure) -> ufl.Form:
+    """div(v heat). It sums to zero over the nodes, so the flow neither makes nor loses heat."""
+    return -heat * dot(v, grad(test)) * dx
+
+
+def streamline_diffusion(
+    carried: Expr,
+    v: Expr,
+    capacity: Value,
+    diffusion: Expr,
+    metric: Expr,
+    test: Expr,
+    dx: WeightedMeasure,
+) -> ufl.Form:
+    """Damps wiggles along the flow. It is of second order where diffusion resolves a cell."""
+    rate = ufl.sqrt(
+        4 * dot(v, dot(metric, v)) + 144 * (diffusion / capacity) ** 2 * inner(metric, metric)
+    )
+    return capacity / rate * inner(dot(grad(carried), v), dot(grad(test), v)) * dx
+
+
+def cell_metric(domain: Domain) -> Expr:
+    """1/h^2 in each direction, whatever the order of a cell's vertices."""
+    inverse = ufl.JacobianInverse(domain.mesh)
+    gradients = [inverse[row, :] for row in range(domain.dimension)]
+    gradients.append(sum(gradients[1:], gradients[0]))
+    return sum((ufl.outer(g, g) for g in gradients[1:]), ufl.outer(gradients[0], gradients[0])) / 2
+
+
+class FlowEquation:
+    """The residual of a flow step on Taylor-Hood elements, and its terms in the heat equation.
+
+    The unknown ``flow`` holds velocity and pressure. The drag uses the solid fraction from before
+    the step, which spares Newton's method its steepest term.
+    """
+
+    def __init__(
+        self,
+        domain: Domain,
+        buoyancy: Buoyancy,
+        melting_cells: Value,
+        conductivity: Expr,
+        temperature: Expr,
+        heat_test: Expr,
+        step: Expr,
+    ) -> None:
+        self.space = fd.VectorFunctionSpace(domain.mesh, "CG", 2) * domain.space
+        self.flow, self.old = (
+            fd.Function(self.space, name="flow"),
+            fd.Function(self.space, name="flow"),
+        )
+        self.old_solid = fd.Function(domain.space, name="solid_fraction")
+        self.test = fd.TestFunction(self.space)
+        (v, p), (w, q), (v_old, _) = ufl.split(self.flow), ufl.split(self.test), ufl.split(self.old)
+        material, dx, metric = buoyancy.material, domain.dx(degree=4), cell_metric(domain)
+        density, viscosity = by_phase(material.density).liquid, material.viscosity
+        assert viscosity is not None
+        liquidus = ufl.as_ufl(material.melting_range[1])
+        # Tied to the mesh, the drag tends to no slip on a sharp front, and needs no tuning.
+        resistance = 100 * viscosity * ufl.tr(metric)
+        solid = 1 - melting_cells * (1 - self.old_solid)
+        excess = buoyancy.density(temperature) - buoyancy.density(liquidus)
+        self.residual = (
+            inertia(v, v_old, density, step, w, dx)
+            + stress(v, p, viscosity, w, q, dx)
+            + drag(v, solid, resistance, w, dx)
+            + weight(melting_cells * excess, buoyancy.gravity, w, dx)
+            + streamline_diffusion(v, v, density, viscosity, 4 * metric, w, dx)
+        )
+        # Only liquid moves, and all of it holds the same latent heat, so that needs no carrying.
+        capacity = material.volumetric_heat_capacity.liquid
+        self.heat_terms = advection(
+            capacity * (temperature - liquidus), v, heat_test, dx
+        ) + streamline_diffusion(temperature, v, capacity, conductivity, metric, heat_test, dx)

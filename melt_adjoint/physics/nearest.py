@@ -1,0 +1,32 @@
+"""Search among points."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+
+Array = NDArray[np.float64]
+
+
+class PointTree:
+    """SciPy's tree, on coordinates that are shifted to be positive.
+
+    It never finishes splitting at zero once Firedrake's kernels, which are built with
+    -ffast-math, have turned subnormal numbers off.
+    """
+
+    def __init__(self, points: Array) -> None:
+        self._shift = (np.ptp(points) or 1.0) - points.min(axis=0)
+        self._tree = KDTree(points + self._shift)
+
+    def nearest(self, points: Array, count: int) -> NDArray[np.intp]:
+        return self._tree.query(points + self._shift, k=range(1, count + 1))[1]
+
+    def any_within(self, points: Array, radii: Array) -> NDArray[np.bool_]:
+        bound = 1.01 * radii.max(initial=0)
+        return self._tree.query(points + self._shift, distance_upper_bound=bound)[0] <= radii
+
+    def within(self, points: Array, radii: Array) -> Any:
+        """For each point, a list of the indices of those within its radius."""
+        return self._tree.query_ball_point(points + self._shift, radii)

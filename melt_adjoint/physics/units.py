@@ -1,0 +1,31 @@
+"""The systems of units, and the slips between them that can be seen from the numbers."""
+
+import math
+import warnings
+
+from ..errors import InputError, InputWarning, suggestion
+
+#: The temperature of absolute zero in each system.
+ABSOLUTE_ZERO = {"none": -math.inf, "SI": 0.0, "SI-celsius": -273.15}
+
+
+def absolute_zero(units: str) -> float:
+    if units not in ABSOLUTE_ZERO:
+        raise InputError(f"units: '{units}' is unknown. {suggestion(units, ABSOLUTE_ZERO)}")
+    return ABSOLUTE_ZERO[units]
+
+
+def warn_of_other_unit(name: str, value: float, units: str, melting_point: float | None) -> None:
+    """Warn if, in the other unit, a value would be far nearer the melting point or the room's."""
+    if units == "none":
+        return
+    shift = 273.15 if units == "SI" else -273.15
+    usual = 293.15 + ABSOLUTE_ZERO[units] if melting_point is None else melting_point
+    if abs(value + shift - usual) < abs(value - usual) / 2:
+        read_as, looks_like = ("K", "Celsius") if units == "SI" else ("°C", "kelvin")
+        warnings.warn(
+            f"{name}: {value:g} {read_as} looks like a temperature in {looks_like}. If it is, "
+            f"write {value + shift:g}, or change units from '{units}'.",
+            InputWarning,
+            stacklevel=2,
+        )

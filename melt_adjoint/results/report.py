@@ -1,0 +1,112 @@
+"""figures/ and report.html: one page that needs no other file and no network."""
+
+import json
+from collections.abc import Iterator
+from html import escape
+from pathlib import Path
+from string import Template
+
+from . import folder as names
+from .figures import Labels, render_figures
+from .slider import data_url, layered_pictures
+from .stored import StoredRun, dotted
+
+_SECTIONS = {
+    "flux_map": ("The flux over place and time", "A positive flux heats."),
+    "flux": ("The flux", "On the controlled boundary. A positive flux heats."),
+    "cost": ("The cost", "How far each step is from the target, plus the price of the flux."),
+    "penalty": ("The penalty path", "Each line is one instant, from the first (dark) to the last."),
+    "history": (
+        "Energy balance and probes",
+        "The energy error is stored less supplied heat, relative to all the heat that has moved.",
+    ),
+}
+_STATUS = {
+    "running": "This run is still going, or was killed. If killed, it can go on with --resume.",
+    "interrupted": "This run was stopped before its end. It can go on with --resume.",
+    "failed": "This run failed before its end.",
+}
+
+
+def write_report(run: StoredRun) -> None:
+    figures = render_figures(run)
+    for name, png in figures.items():
+        names.write_atomically(run.folder / names.FIGURES / f"{name}.png", png)
+    labels, summary = Labels(run), run.summary
+    sections = [_front(run, labels)] if run.frames else []
+    for name, (title, note) in _SECTIONS.items():
+        if name in figures:
+            picture = f'<div class="wide"><img alt="{title}" src="{data_url(figures[name])}"></div>'
+            sections.append(f'<h2>{title}</h2><p class="note">{note}</p>{picture}')
+    alerts = "".join(f"<li>{escape(alert)}</li>" for alert in _alerts(run))
+    kind = "Optimal control" if "control" in summary["case"] else "A simulation"
+    page = Template(Path(__file__).with_suffix(".html").read_text(encoding="utf-8")).substitute(
+        name=escape(summary["name"]),
+        subtitle=escape(
+            f"{kind} of melting in {summary['mesh']['dimension']}D, on "
+            f"{summary['mesh']['nodes']:,} nodes."
+        ),
+        alerts=f'<ul class="alerts" role="alert">{alerts}</ul>' if alerts else "",
+        totals="".join(
+            f"<div><dt>{escape(name)}</dt><dd>{value:.4g}</dd></div>"
+            for name, value in _totals(run, labels)
+        ),
+        sections="\n".join(sections),
+        case="".join(
+            f"<tr><th>{escape(key)}</th>"
+            f"<td>{escape(json.dumps(value, ensure_ascii=False))}</td></tr>"
+            for key, value in dotted(summary["case"])
+            if value not in ({}, [])
+        ),
+        versions=escape(
+            ", ".join(f"{name} {version}" for name, version in summary["versions"].items())
+        ),
+    )
+    names.write_atomically(run.folder / names.REPORT, page.encode())
+
+
+def _alerts(run: StoredRun) -> Iterator[str]:
+    if run.summary["status"] in _STATUS:
+        yield f"{_STATUS[run.summary['status']]} {run.summary.get('error', '')}".strip()
+    if "converged" in run.history and len(
+        failed := run.history["time"][run.history["converged"] == 0]
+    ):
+        times = ", ".join(f"{time:g}" for time in failed[:10]) + ", ..." * (len(failed) > 10)
+        yield (
+            f"The optimiser did not converge at {len(failed)} instants (t = {times}), "
+            "so the flux there is not the best."
+        )
+    yield from (
+        warning for warning in run.summary["warnings"] if not warning.startswith("the optimiser")
+    )
+
+
+def _totals(run: StoredRun, labels: Labels) -> Iterator[tuple[str, float]]:
+    if history := run.history:
+        for quantity in ("time", "liquid volume", "stored heat"):
+            yield labels(quantity), history[quantity.replace(" ", "_")][-1]
+        yield f"highest {labels('temperature')}", history["temperature_max"].max()
+        if "cost" in history:
+            yield "summed cost", history["cost"][1:].sum()
+        yield "largest energy error", float(f"{history['energy_error'].max():.2g}")
+
+
+def _front(run: StoredRun, labels: Labels) -> str:
+    times = [labels.time(float(frame["time"])) for frame in run.frames]
+    notes = ["Drag the slider to move through the run."]
+    if any(
+        name.startswith("target_") and (name.endswith(".x") or "solid" in name)
+        for name in run.frames[0]
+    ):
+        notes.append("The dashed red line is the target.")
+    if any(name.startswith("melting_share") for name in run.frames[0]):
+        notes.append("Grey parts never melt.")
+    if run.summary["mesh"]["dimension"] == 3:
+        notes.append("The pictures are slices through the middle.")
+    last = len(times) - 1
+    return (
+        f'<h2>The front</h2><p class="note">{" ".join(notes)}</p><div><div class="slider">'
+        f'<input id="time" type="range" aria-label="time" min="0" max="{last}" value="{last}" '
+        f'data-times="{escape(json.dumps(times))}"><output id="now" for="time"></output></div>'
+        f'<div class="pictures">{layered_pictures(run, labels)}</div></div>'
+    )

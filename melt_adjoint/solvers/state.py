@@ -1,0 +1,42 @@
+"""The material at one time."""
+
+from dataclasses import dataclass
+
+import firedrake as fd
+from pyadjoint import AdjFloat
+
+
+@dataclass(frozen=True)
+class State:
+    """P1 functions, of which the last two follow from the enthalpy.
+
+    With buoyancy, ``flow`` holds the velocity and the pressure.
+    """
+
+    time: float
+    enthalpy: fd.Function
+    temperature: fd.Function
+    solid_fraction: fd.Function
+    flow: fd.Function | None = None
+
+    @property
+    def velocity(self) -> fd.Function | None:
+        """Of a buoyant flow."""
+        return None if self.flow is None else self.flow.subfunctions[0]
+
+    @property
+    def functions(self) -> list[fd.Function]:
+        always = [self.enthalpy, self.temperature, self.solid_fraction]
+        return always if self.flow is None else [*always, self.flow]
+
+    @property
+    def unknowns(self) -> list[fd.Function]:
+        """What the next step depends on."""
+        return (
+            [self.enthalpy]
+            if self.flow is None
+            else [self.enthalpy, self.solid_fraction, self.flow]
+        )
+
+    def copy(self) -> "State":
+        return State(AdjFloat(float(self.time)), *(f.copy(deepcopy=True) for f in self.functions))
