@@ -11,7 +11,6 @@ from pyadjoint import ReducedFunctional, no_annotations
 
 from ..errors import InputError, suggestion
 from ..physics.fields import Field, number
-from ..solvers.arrays import read
 from ..solvers.state import State
 from ..solvers.stepper import Stepper
 from .actuator import Actuate, Actuator
@@ -187,7 +186,7 @@ class Controller:
 
         times = [float(state.time) + (step + 1) * self.stepper.time_step for step in range(steps)]
         self._plan, converged = self._planner.improve(window.functional, plan, times, deadline)
-        fraction = read(state.solid_fraction)
+        fraction = window.last_solid_fraction()
         one_phase = ranks.min(fraction) > 0 or ranks.max(fraction) == 0
         if converged and (one_phase or not ranks.any(self._plan.values != self._rest)):
             other = self._planner.scan(

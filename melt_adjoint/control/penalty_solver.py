@@ -18,7 +18,7 @@ from firedrake.petsc import PETSc
 from ..errors import SolveError
 from ..solvers.arrays import Array, Mask, Ranks, Sparse, add
 from ..solvers.assembly import Matrix
-from ..solvers.linear import configure, default_options
+from ..solvers.ksp import configure, direct_options
 
 _STIFFNESS = 1e8
 _MOST_STEPS = 5_000
@@ -223,4 +223,4 @@ class PenaltySolver:
         self._load, self._solution = self._matrix.createVecs()
         self._ksp = PETSc.KSP().create(comm)
         self._ksp.setOperators(self._matrix)
-        configure(self._ksp, default_options(0, self._dimension, comm.size, symmetric=False))
+        configure(self._ksp, direct_options(self._dimension, comm.size, symmetric=False))

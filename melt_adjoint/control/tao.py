@@ -8,7 +8,7 @@ from firedrake.petsc import PETSc
 
 from ..errors import InputError, SolveError, suggestion
 from ..solvers.arrays import Array, Ranks
-from ..solvers.linear import configure
+from ..solvers.ksp import configure
 from .search import MOST_ITERATIONS, Search
 
 #: The types that keep to bounds. Others, such as lmvm and nls, ignore them without a word.

@@ -1,12 +1,13 @@
 """The cost of the next steps as a function of their fluxes, taped once."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 import firedrake as fd
 from checkpoint_schedules import Revolve
 from pyadjoint import (
     AdjFloat,
+    Block,
     Control,
     ReducedFunctional,
     Tape,
@@ -16,7 +17,9 @@ from pyadjoint import (
     stop_annotating,
 )
 
+from ..solvers.arrays import Array, function_like, read
 from ..solvers.state import State
+from ..solvers.tape import BareTape, Values
 from .actuator import Actuate, Actuator
 from .cost import Cost
 from .limits import Limit, LimitTerm
@@ -61,20 +64,24 @@ class Window:
         plan: Plan,
     ) -> None:
         stepper, self.steps = actuator.stepper, len(plan.values)
-        symbols, tape = stepper.symbols, Tape()
+        symbols, tape = stepper.symbols, BareTape()
         affordable = max(2, TAPE_BYTES // (200 * stepper.space.dim()))
         symbols.times_kept = max(symbols.times_kept, min(self.steps + 1, affordable))
         snapshots = snapshots_for(self.steps, state)
         self.is_scheduled = snapshots is not None
-        with stop_annotating():
-            state, previous, plan = (
-                state.copy(),
-                previous.copy(deepcopy=True),
-                plan.like(plan.values),
-            )
-            # The tape holds on to every function that it has seen, so a long one reuses a few.
-            reused = state.copy() if self.is_scheduled else None
-            fluxes = [[previous.copy(deepcopy=True)] * self.is_scheduled for _ in range(2)]
+        equation = stepper.equation
+        self._models = [
+            equation.flux,
+            equation.enthalpy,
+            equation.temperature,
+            equation.solid_fraction,
+        ]
+        self._models += [equation.flow.flow] if equation.flow else []
+        state, previous = (
+            State(AdjFloat(float(state.time)), *map(_bare, state.functions)),
+            _bare(previous),
+        )
+        plan = plan.like(plan.values)
         if snapshots is not None:
             tape.enable_checkpointing(Revolve(self.steps, snapshots))
 
@@ -83,12 +90,13 @@ class Window:
         control, total = Control(plan), None
         with recording(tape):
             for step in tape.timestepper(iter(range(self.steps))):
-                (flux,) = Actuate(actuator, step)(plan, out=fluxes[step % 2])
-                state = stepper.advance(state, flux, out=reused)
+                (flux,) = Actuate(actuator, step)(plan)
+                state = stepper.advance(state, flux)
                 terms = [cost(state, flux, previous, is_last=step == self.steps - 1)]
                 self._last = [
-                    Control(value) for value in (terms[0], flux, state.time, *state.functions)
+                    Control(value) for value in (terms[0], state.time, flux, *state.functions)
                 ]
+                self._solid_fraction = Control(state.solid_fraction)
                 for limit in limits:
                     terms += LimitTerm(limit, step)(
                         flux if limit.field == "flux" else state.temperature
@@ -96,19 +104,36 @@ class Window:
                 for term in terms:
                     total = term if total is None else total + term
                 previous = flux
+                if self.is_scheduled and step:
+                    _release(tape.timesteps[step - 1])
             self.functional = ReducedFunctional(total, control, tape=tape)
 
     @no_annotations
     def move_to(self, state: State, previous: fd.Function) -> None:
         """Not for a scheduled tape, which would restore its first start."""
-        for control, value in zip(
-            self._start, (AdjFloat(state.time), previous, *state.unknowns), strict=True
-        ):
+        values = AdjFloat(float(state.time)), *map(_bare, (previous, *state.unknowns))
+        for control, value in zip(self._start, values, strict=True):
             control.update(value)
         for parameter in self._parameters:
             parameter.update(parameter.control)
 
+    def last_solid_fraction(self) -> Array:
+        return self._solid_fraction.tape_value().values
+
     def last_step(self) -> tuple[float, fd.Function, State]:
         """The cost, flux and state of the last step, as the latest evaluation left them."""
-        cost, flux, *state = (value.tape_value() for value in self._last)
-        return float(cost), flux, State(*state)
+        cost, time, *fields = (value.tape_value() for value in self._last)
+        flux, *functions = map(function_like, self._models, (field.values for field in fields))
+        return float(cost), flux, State(time, *functions)
+
+
+def _bare(function: fd.Function) -> Values:
+    return Values(read(function).copy())
+
+
+def _release(blocks: Iterable[Block]) -> None:
+    """A tape keeps every output that it has seen, besides the copies that its schedule frees."""
+    for block in blocks:
+        for variable in block.get_outputs():
+            if isinstance(variable.output, Values):
+                variable.output.values = None

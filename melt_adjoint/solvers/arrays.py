@@ -40,6 +40,11 @@ def write(function: Any, values: Array | float) -> Any:
     return function
 
 
+def function_like(model: fd.Function, values: Array | float) -> fd.Function:
+    """A new function with the space and name of another."""
+    return write(fd.Function(model.function_space(), name=model.name()), values)
+
+
 def add(terms: Iterable[Array]) -> Array:
     """The sum of one or more arrays, without the copy that starting from 0 would make."""
     return reduce(operator.add, terms)

@@ -11,7 +11,7 @@ from .arrays import Array, Sparse, read
 from .assembly import assembled
 from .functional import differentiate
 from .heat_step import HeatStep
-from .linear import configure
+from .ksp import configure
 from .symbols import Point
 
 _OPTIONS = {

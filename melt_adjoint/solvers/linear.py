@@ -1,18 +1,20 @@
-"""The linear systems of Newton's method and of the adjoint, and their PETSc options."""
+"""The linear systems of Newton's method and of the adjoint."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import petsctools
 from firedrake.petsc import PETSc
 
-from ..errors import InputError, SolveError
 from .arrays import Array, Mask, Ranks, Sparse, add
+from .core import Core
+from .ksp import MatrixSolver, configure
 
 # Stands in for a slope of zero. It only scales a column, so its size does not matter.
 _FLAT = 1e-30
+_DOMINANT = 10  # A node whose storage is so many times its conduction counts as not conducting.
+_FEWEST_FOR_A_CORE = 2_000
 
 
 @dataclass(frozen=True)
@@ -27,32 +29,6 @@ class Jacobian:
         if transposed:
             return add(slope * A.times(values, transposed=True) for A, slope in self.couplings)
         return add(A.times(slope * values) for A, slope in self.couplings)
-
-
-def default_options(size: int, dimension: int, ranks: int, *, symmetric: bool) -> dict[str, Any]:
-    """A direct solver where that is the faster, and otherwise multigrid."""
-    if size > {1: np.inf, 2: 1_000_000, 3: 8_000}[dimension]:
-        return {
-            "ksp_type": "cg" if symmetric else "gmres",
-            "ksp_rtol": 1e-11,
-            "ksp_max_it": 500,
-            "pc_type": "gamg",
-        }
-    options = {"ksp_type": "preonly", "pc_type": "cholesky" if symmetric else "lu"}
-    if ranks > 1:
-        return options | {"pc_factor_mat_solver_type": "mumps"}
-    return options | {"pc_factor_mat_ordering_type": "nd" if dimension > 1 else "natural"}
-
-
-def configure(solver: Any, options: Mapping[str, Any]) -> petsctools.OptionsManager:
-    """Set up a PETSc solver from options, and leave the global ones as they were."""
-    manager = petsctools.OptionsManager(dict(options), default_prefix="melt")
-    try:
-        manager.set_from_options(solver)
-    except PETSc.Error as error:
-        cause = str(error).splitlines()[-1].partition("] ")[2]
-        raise InputError(f"solver.petsc: PETSc refused an option: {cause}") from None
-    return manager
 
 
 class LinearSolver:
@@ -71,17 +47,19 @@ class LinearSolver:
         self._dimension = dimension
         self._options = dict(options)
         self._jacobian: Jacobian | None = None
-        self._ksp: PETSc.KSP | None = None
-        self._matrix: PETSc.Mat = None
-        self._manager: petsctools.OptionsManager = None
-        self._symmetric = self._fresh = False
+        self._matrix: Sparse | None = None
+        self._solver: Core | MatrixSolver | None = None
+        self._symmetric = False
         self.factorisations = 0
         configure(PETSc.KSP().create(ranks.comm), options)  # Refuse a bad option before any solve.
 
-    def solve(self, jacobian: Jacobian, load: Array, *, transposed: bool = False) -> Array:
+    def solve(
+        self, jacobian: Jacobian, load: Array, *, transposed: bool = False, rough: bool = False
+    ) -> Array:
+        """``rough`` lets an iterative solver stop early, for a caller that iterates itself."""
         self._update(jacobian)
         if transposed:
-            solution = self._solve_scaled(load / self._scale, transposed=True)
+            solution = self._solve_scaled(load / self._scale, transposed=True, rough=rough)
             if self._any_fixed:
                 load = load - jacobian.coupled(solution, transposed=True)
         else:
@@ -89,28 +67,25 @@ class LinearSolver:
             if self._any_fixed and self._ranks.any(load[self._fixed] != 0):
                 known = np.where(self._fixed, load / jacobian.diagonal, 0)
                 free_load = load - jacobian.coupled(known, transposed=False)
-            solution = self._solve_scaled(free_load, transposed=False) / self._scale
+            solution = self._solve_scaled(free_load, transposed=False, rough=rough) / self._scale
         if self._any_fixed:
             solution[self._fixed] = load[self._fixed] / jacobian.diagonal[self._fixed]
         return solution
 
-    def _solve_scaled(self, load: Array, *, transposed: bool) -> Array:
-        assert self._ksp is not None
-        self._load.setArray(np.where(self._fixed, 0, load) if self._any_fixed else load)
-        solve = self._ksp.solveTranspose if transposed and not self._symmetric else self._ksp.solve
-        if self._fresh:
-            # PETSc reads the options of the factorisation when it first makes one.
-            with self._manager.inserted_options():
-                solve(self._load, self._solution)
-            self._fresh = False
+    def _solve_scaled(self, load: Array, *, transposed: bool, rough: bool) -> Array:
+        assert self._solver is not None
+        assert self._matrix is not None
+        if self._any_fixed:
+            load = np.where(self._fixed, 0, load)
+        if isinstance(self._solver, Core):
+            solution = self._solver.solve(load, self._scale if transposed else 1.0, rough=rough)
         else:
-            solve(self._load, self._solution)
-        if (reason := self._ksp.getConvergedReason()) < 0:
-            name = next(
-                name for name, code in vars(PETSc.KSP.ConvergedReason).items() if code == reason
-            )
-            raise SolveError(f"the linear solver failed ({name})")
-        return self._solution.array_r.copy()
+            solution = self._solver.solve(load, transposed=transposed, rough=rough)
+        if not self._solver.is_direct:
+            # Where the slope is tiny, so is the temperature, and a norm overlooks its error.
+            residual = load - self._matrix.times(solution, transposed=transposed)
+            solution += ~self._conducts * residual / self._diagonal
+        return solution
 
     def _update(self, jacobian: Jacobian) -> None:
         known = self._jacobian
@@ -126,21 +101,30 @@ class LinearSolver:
         self._scale = np.maximum(sum(np.abs(slope) for slope in slopes), _FLAT)
         if not (same_matrices and self._symmetric):
             self._combine(jacobian)
-        self._load.setArray(self._coupled_diagonal + jacobian.diagonal / self._scale)
-        self._matrix.setDiagonal(self._load)
+        assert self._matrix is not None
+        storage = jacobian.diagonal / self._scale
+        self._diagonal = self._coupled_diagonal + storage
+        self._conducts = (storage < _DOMINANT * self._coupled_diagonal) & ~self._fixed
+        self._vector.setArray(self._diagonal)
+        self._matrix.mat.setDiagonal(self._vector)
         self.factorisations += 1
+        if isinstance(self._solver, Core) and not self._solver.suits(self._conducts):
+            self._discard_solver()
+        self._solver = self._solver or self._create_solver(self._matrix)
+        if isinstance(self._solver, Core):
+            self._solver.update(self._diagonal)
 
     def _combine(self, jacobian: Jacobian) -> None:
         """Form the matrix of the scaled system, but for the phases' part of its diagonal."""
         (first, first_slope), *others = jacobian.couplings
         symmetric = not others and first.is_symmetric and not self._ranks.any(first_slope < 0)
-        self._load, self._solution = first.mat.createVecs()
+        self._vector = first.mat.createVecLeft()
         matrix = None
         for coupling, slope in jacobian.couplings:
             scaled = coupling.mat.copy()
             if not symmetric:
-                self._load.setArray(slope / self._scale)
-                scaled.diagonalScale(R=self._load)
+                self._vector.setArray(slope / self._scale)
+                scaled.diagonalScale(R=self._vector)
             if matrix is None:
                 matrix = scaled
             else:
@@ -151,24 +135,29 @@ class LinearSolver:
         rows = np.flatnonzero(self._fixed) + matrix.getOwnershipRange()[0]
         matrix.zeroRowsColumns(rows.astype(PETSc.IntType))
         self._coupled_diagonal = Sparse(matrix).diagonal
-        if self._ksp is not None and symmetric == self._symmetric:
+        if self._matrix is not None and symmetric == self._symmetric:
             # Copying into the same matrix keeps the symbolic factorisation.
-            matrix.copy(self._matrix, PETSc.Mat.Structure.UNKNOWN)
+            matrix.copy(self._matrix.mat, PETSc.Mat.Structure.UNKNOWN)
             matrix.destroy()
+            if isinstance(self._solver, Core):
+                self._solver.copy_again()
         else:
-            self._matrix, self._symmetric = matrix, symmetric
-            self._create_solver()
-        self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
-        self._matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, symmetric)
+            self._matrix, self._symmetric = Sparse(matrix), symmetric
+            self._discard_solver()
+        self._matrix.mat.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
+        self._matrix.mat.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, symmetric)
 
-    def _create_solver(self) -> None:
-        comm = self._ranks.comm
-        size = self._matrix.getSize()[0]
-        defaults = default_options(size, self._dimension, comm.size, symmetric=self._symmetric)
-        if "pc_type" in self._options:
-            defaults = {"ksp_type": "cg" if self._symmetric else "gmres", "ksp_rtol": 1e-11}
+    def _create_solver(self, matrix: Sparse) -> Core | MatrixSolver:
+        def make(part: PETSc.Mat) -> MatrixSolver:
+            return MatrixSolver(part, self._dimension, self._options, symmetric=self._symmetric)
 
-        self._ksp = PETSc.KSP().create(comm)
-        self._ksp.setOperators(self._matrix)
-        self._manager = configure(self._ksp, defaults | self._options)
-        self._fresh = True
+        size = matrix.mat.getSize()[0]
+        if self._dimension == 1 or size < _FEWEST_FOR_A_CORE or not self._symmetric:
+            return make(matrix.mat)
+        margin = 2 + int(size ** (1 / self._dimension) / 40)
+        return Core(matrix, self._conducts, margin, self._ranks, make)
+
+    def _discard_solver(self) -> None:
+        if self._solver is not None:
+            self._solver.destroy()
+        self._solver = None

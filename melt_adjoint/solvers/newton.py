@@ -83,7 +83,7 @@ class Newton:
                     return None
 
             self.iterations += 1
-            updated = enthalpy - self._linear.solve(linearisation.jacobian, residual)
+            updated = enthalpy - self._linear.solve(linearisation.jacobian, residual, rough=True)
             # Rounding must not tip a solid at its melting point over the kink.
             updated[(updated > -_TOLERANCE / 10 * molten) & (updated < 1e-100 * molten)] = 0
             if predict and step < _PREDICTED_STEPS:

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import firedrake as fd
-from pyadjoint import AdjFloat
 
 
 @dataclass(frozen=True)
@@ -37,6 +36,3 @@ class State:
             if self.flow is None
             else [self.enthalpy, self.solid_fraction, self.flow]
         )
-
-    def copy(self) -> "State":
-        return State(AdjFloat(float(self.time)), *(f.copy(deepcopy=True) for f in self.functions))

@@ -1,7 +1,7 @@
 """The step that advances a state."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import firedrake as fd
@@ -25,6 +25,7 @@ from .pointwise import NodalFunction, at_nodes
 from .pullback import PullBack
 from .state import State
 from .symbols import Symbol, Symbols
+from .tape import Values
 
 HEAVISIDES = ("linear", "smooth")
 
@@ -97,7 +98,6 @@ class Stepper:
             )
         self._initial = self._enthalpy_of(*problem.initial)
         self._from_fields = self._enthalpy_of(*laws, *laws)
-        self._scratch = [fd.Function(space) for _ in range(3)]
         self._no_flux = fd.Function(space, name="flux")
 
     def initial_state(self) -> State:
@@ -136,54 +136,38 @@ class Stepper:
         temperature, solid_fraction = self._close(enthalpy)
         return State(_on_tape(time), enthalpy, temperature, solid_fraction, flow)
 
-    def advance(
-        self, state: State, flux: fd.Function | None = None, *, out: State | None = None
-    ) -> State:
-        """The state one step later, under a P1 flux on the controlled boundary.
-
-        The result is written into the functions of ``out``, if given, which may be ``state``.
-        """
+    def advance(self, state: State, flux: fd.Function | None = None) -> State:
+        """The state one step later, under a P1 flux on the controlled boundary."""
         if flux is None:
             flux = self._no_flux
         elif not self.problem.controlled:
             raise InputError("flux: the problem has no controlled boundary to take it. Name one.")
-        elif not isinstance(flux, fd.Function) or flux.function_space() != self.space:
+        elif not isinstance(flux, Values) and not (
+            isinstance(flux, fd.Function) and flux.function_space() == self.space
+        ):
             raise InputError("flux: give a Firedrake function in the stepper's `space`.")
         (time,) = self.tick(_on_tape(state.time))
         try:
-            carried = self.carry(time, state.enthalpy, self._scratch[:1] if out else ())
-            (held,) = (
-                self._hold(time, carried, out=self._scratch[1:2] if out else ())
-                if self._hold
-                else (self._no_flux,)
-            )
+            carried = self.carry(time, state.enthalpy)
+            (held,) = self._hold(time, carried) if self._hold else (self._no_flux,)
             inputs, flow = [time, carried, flux, held], None
             if self.flow_step is None:
-                (enthalpy,) = self.heat_step(*inputs, out=[out.enthalpy] if out else ())
+                (enthalpy,) = self.heat_step(*inputs)
             else:
-                inputs += [state.flow, state.solid_fraction]
-                enthalpy, flow = self.flow_step(
-                    *inputs, out=[out.enthalpy, out.flow] if out else ()
-                )
+                enthalpy, flow = self.flow_step(*inputs, state.flow, state.solid_fraction)
         except SolveError as error:
             self.check([time])
             raise SolveError(
                 f"the step to t = {time:g} failed: {error}. Try a shorter time step or more "
                 "smoothing."
             ) from None
-        temperature, solid_fraction = self._close(
-            enthalpy, out=[out.temperature, out.solid_fraction] if out else ()
-        )
-        return State(time, enthalpy, temperature, solid_fraction, flow)
+        return self.state_of(time, enthalpy, flow)
 
-    def carry(
-        self, time: float, enthalpy: fd.Function, out: Sequence[fd.Function] = ()
-    ) -> fd.Function:
+    def carry(self, time: float, enthalpy: fd.Function) -> fd.Function:
         """The enthalpy at the feet of the characteristics that arrive at this time."""
         if self.pull_back is None:
             return enthalpy
-        inflow = self.inflow(time, out=self._scratch[2:] if out else ()) if self.inflow else ()
-        return self.pull_back(time, enthalpy, *inflow, out=out)[0]
+        return self.pull_back(time, enthalpy, *(self.inflow(time) if self.inflow else ()))[0]
 
     @no_annotations
     def velocity(self, state: State) -> Array | None:

@@ -109,10 +109,10 @@ class Symbols:
 
     def zero(self, symbol: Any) -> Array:
         """The same array of zeros for all symbols in one space."""
-        space = symbol.function_space()
-        if space not in self._zeros:
-            self._zeros[space] = np.zeros_like(read(symbol))
-        return self._zeros[space]
+        if symbol not in self._zeros:  # Hashing a space is slow.
+            zeros = np.zeros_like(read(symbol))
+            self._zeros[symbol] = self._zeros.setdefault(symbol.function_space(), zeros)
+        return self._zeros[symbol]
 
     def fixed(self, values: Array) -> fd.Function:
         return self.derive((), lambda at: values)

@@ -5,11 +5,41 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import firedrake as fd
-from pyadjoint import AdjFloat, Block, annotate_tape, get_working_tape, stop_annotating
+import numpy as np
+from pyadjoint import (
+    AdjFloat,
+    Block,
+    OverloadedType,
+    Tape,
+    annotate_tape,
+    get_working_tape,
+    stop_annotating,
+)
 
 from ..errors import InputError
-from .arrays import read, write
+from .arrays import function_like, read, write
 from .symbols import Point, Symbol, Symbols
+
+
+class Values(OverloadedType):
+    """The owned values of a function or cofunction, without Firedrake's objects round them."""
+
+    def __init__(self, values: Any) -> None:
+        super().__init__()
+        self.values = values
+
+    def _ad_create_checkpoint(self) -> "Values":
+        return Values(self.values)
+
+    def _ad_restore_at_checkpoint(self, checkpoint: "Values") -> "Values":
+        return checkpoint
+
+
+class BareTape(Tape):
+    """A tape for operations alone, on which they return `Values` in place of functions.
+
+    On a small mesh, making a Firedrake function takes longer than a Newton step.
+    """
 
 
 class Operation(ABC):
@@ -57,17 +87,14 @@ class Operation(ABC):
         """How the adjoint changes as inputs, outputs and weights move. This serves a linear map."""
         return self.adjoint(at, weight_changes, wanted)
 
-    def __call__(self, *inputs: Any, out: Sequence[Any] = ()) -> list[Any]:
-        """Apply the operation, on the tape if one is recording, and perhaps into ``out``."""
+    def __call__(self, *inputs: Any) -> list[Any]:
+        """Apply the operation, on the tape if one is recording."""
         sources = [*inputs, *(self.symbols.originals[symbol] for symbol in self.parameters)]
         block = OperationBlock(self, sources) if annotate_tape() else None
         with stop_annotating():
             values = self.value(self.point(sources), {})
-            targets = out or [None] * len(self.outputs)
-            results = [
-                _primal(symbol, values[symbol], target)
-                for symbol, target in zip(self.outputs, targets, strict=True)
-            ]
+            is_bare = block is not None and block.is_bare
+            results = [_primal(symbol, values[symbol], is_bare) for symbol in self.outputs]
         if block is not None:
             get_working_tape().add_block(block)
             for result in results:
@@ -88,6 +115,7 @@ class OperationBlock(Block):
     def __init__(self, operation: Operation, sources: Sequence[Any]) -> None:
         super().__init__()
         self._operation = operation
+        self.is_bare = isinstance(get_working_tape(), BareTape)
         self._names = operation.inputs + operation.parameters
         for source in sources:
             self.add_dependency(source)
@@ -107,7 +135,7 @@ class OperationBlock(Block):
         self, inputs: Any, block_variable: Any, idx: int, prepared: Point
     ) -> Any:
         symbol = self._operation.outputs[idx]
-        return _primal(symbol, prepared[symbol])
+        return _primal(symbol, prepared[symbol], self.is_bare)
 
     def prepare_evaluate_tlm(
         self, inputs: list[Any], tlm_inputs: Any, relevant_outputs: Any
@@ -118,7 +146,7 @@ class OperationBlock(Block):
         self, inputs: Any, tlm_inputs: Any, block_variable: Any, idx: int, prepared: Point
     ) -> Any:
         symbol = self._operation.outputs[idx]
-        return _primal(symbol, prepared.get(symbol, 0.0))
+        return _primal(symbol, prepared.get(symbol, 0.0), self.is_bare)
 
     def prepare_evaluate_adj(
         self, inputs: list[Any], adj_inputs: Any, relevant_dependencies: Any
@@ -197,12 +225,14 @@ def _values(source: Any) -> Any:
     return read(source) if hasattr(source, "dat") else source.values
 
 
-def _primal(symbol: Symbol, values: Any, target: Any = None) -> Any:
+def _primal(symbol: Symbol, values: Any, is_bare: bool) -> Any:
     if not isinstance(symbol, fd.Function):
         return AdjFloat(values)
-    if target is None:
-        target = fd.Function(symbol.function_space(), name=symbol.name())
-    return write(target, values)
+    if is_bare:
+        return Values(
+            values if isinstance(values, np.ndarray) else np.full_like(read(symbol), values)
+        )
+    return function_like(symbol, values)
 
 
 def _dual(primal: Any, values: Any, so_far: Any) -> Any:
@@ -211,6 +241,8 @@ def _dual(primal: Any, values: Any, so_far: Any) -> Any:
         values = values + _values(so_far)
     if isinstance(primal, float):
         return values
+    if isinstance(primal, Values):
+        return Values(values if isinstance(values, np.ndarray) else np.zeros_like(primal.values))
     dual = primal._ad_init_zero(dual=True)
     if hasattr(dual, "dat"):
         return write(dual, values)
