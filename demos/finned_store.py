@@ -64,7 +64,7 @@ controller = Controller(
 )
 runs = {
     "controlled": charge(0, controller),
-    "best constant flux": charge(brentq(overshoot, 4e3, 3e4, rtol=2e-3)),
+    "best constant flux": charge(brentq(overshoot, 2e3, 1e4, rtol=2e-3)),
 }
 
 figure, grid = plt.subplot_mosaic(

@@ -10,7 +10,7 @@ from melt_adjoint import Boundary, Controller, Material, Problem, Stepper, Targe
 CELLS, STEP, END, SPEED = ((10, 10), 0.25, 1.0, 0.5) if QUICK else ((24, 24), 0.1, 1.0, 0.5)
 mesh = fd.RectangleMesh(*CELLS, 0.8, 1.0)
 x, y = fd.SpatialCoordinate(mesh)
-melt = Material(latent_heat=5, viscosity=5, expansion=5 * 1e4)  # Pr = 5; Ra = 1e4 for each degree.
+melt = Material(latent_heat=5, viscosity=5, expansion=5 * 3e4)  # Pr = 5; Ra = 3e4 for each degree.
 
 
 def stepper_with(**heating):
@@ -54,13 +54,14 @@ for axes, (title, state) in zip(
     solid = triangles(state.solid_fraction), state.solid_fraction.dat.data_ro
     axes.tricontourf(*solid, [0.5, 2], colors=["#9dbbd8"], zorder=3)
     u, v = sampler.evaluate(state.velocity).T.reshape(2, *grid[0].shape)
+    u[np.hypot(u, v) < 0.03 * np.hypot(u, v).max()] = np.nan
     axes.streamplot(*grid, u, v, color="#555", linewidth=0.6, density=0.7, arrowsize=0.7)
     axes.axvline(volume(state), color="k", linestyle="--", linewidth=1, zorder=4)
     axes.text(0.77, 0.03, "solid", horizontalalignment="right", zorder=4)
     axes.set(title=title, xlabel="x", xlim=(0, 0.8), ylim=(0, 1))
 panels[0].set_ylabel("y")
-figure.colorbar(image, ax=panels, label="temperature of the melt", shrink=0.85)
-for instant in (instants[1], instants[len(instants) // 2], instants[-1]):
+figure.colorbar(image, ax=panels, label="temperature", shrink=0.85)
+for instant in (instants[1], instants[len(instants) // 2], instants[-2]):
     fluxes.plot(*along(instant.flux, axis=1, boundary=1)[::-1], label=f"t = {instant.time:g}")
 fluxes.axvline(float(flux), color="k", linestyle=":", label="uniform")
 fluxes.set(title="flux through the left wall", xlabel="flux")

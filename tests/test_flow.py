@@ -6,6 +6,7 @@ import pytest
 from support import cli, on_ranks, on_two_ranks, record, settings, slope, taylor_rates
 
 from melt_adjoint import Boundary, Controller, Material, Problem, Stepper, Target, march
+from melt_adjoint.control import window
 
 recovers = pytest.mark.filterwarnings("ignore:the flow step")
 
@@ -223,6 +224,22 @@ def test_taylor_rates_through_the_flow():
     first, second = taylor_rates(functional, plan.like(8.0), plan.like([[5.0], [3.0]]))
     assert first >= 1.9
     assert second >= 2.9
+
+
+@recovers
+def test_a_checkpoint_schedule_gives_the_same_gradient_through_the_flow(monkeypatch):
+    stepper, target = melting_box(2)
+    gradients = []
+    for tape_bytes in (window.TAPE_BYTES, 1000):
+        monkeypatch.setattr(window, "TAPE_BYTES", tape_bytes)
+        functional = Controller(stepper, target, horizon=5).reduced_functional(
+            stepper.initial_state()
+        )
+        for level in (5.0, 8.0):
+            functional(functional.controls[0].control.like(level))
+            gradient = functional.derivative().values
+        gradients.append(gradient)
+    assert gradients[1] == pytest.approx(gradients[0], rel=1e-6)
 
 
 def controlled_history():

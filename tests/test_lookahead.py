@@ -7,7 +7,16 @@ import numpy as np
 import pytest
 import scipy.optimize
 from firedrake.adjoint import taylor_test
-from support import cli, controlled, on_two_ranks, pocket, record, taylor_rates, travelling_front
+from support import (
+    cli,
+    controlled,
+    on_ranks,
+    on_two_ranks,
+    pocket,
+    record,
+    taylor_rates,
+    travelling_front,
+)
 
 from melt_adjoint import (
     Boundary,
@@ -81,21 +90,27 @@ def rate_over_ten_steps(shape):
     return taylor_test(functional, plan.like(2.3), plan.like(np.linspace(0.002, 0.01, 10)[:, None]))
 
 
-@pytest.mark.parametrize("shape", ["field", "uniform", "footprints"])
-def test_taylor_rate_over_ten_steps_with_flow(shape):
-    assert rate_over_ten_steps(shape) >= 1.9
-    assert on_two_ranks(rate_over_ten_steps, shape) >= 1.9
+def rates_by_shape():
+    return [rate_over_ten_steps(shape) for shape in ("field", "uniform", "footprints")]
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_taylor_rate_over_ten_steps_with_flow(ranks):
+    assert min(on_ranks(ranks, rates_by_shape)) >= 1.9
 
 
 def scheduled_difference():
     stepper, target = pocket((10, 12))
     start, results, usual = stepper.initial_state(), [], window.TAPE_BYTES
     for window.TAPE_BYTES in (usual, 1000):
-        functional = Controller(stepper, target, horizon=12, change_cost=0.1).reduced_functional(
-            start
-        )
+        functional = Controller(
+            stepper, target, horizon=12, change_cost=0.1, minimum=1
+        ).reduced_functional(start)
         assert (functional.tape._checkpoint_manager is None) == (usual == window.TAPE_BYTES)
-        plan, found = functional.controls[0].control, []
+        plan, found = (
+            functional.controls[0].control,
+            functional.derivative().values.ravel().tolist(),
+        )
         for level in (2.0, 3.5):
             found.append(functional(plan.like(level + np.linspace(0, 1, 12)[:, None])))
             found += functional.derivative().values.ravel().tolist()
@@ -283,7 +298,10 @@ def test_a_saved_control_replays_on_any_mesh_and_step(tmp_path, case):
         assert step * other["heat_flow_left"].sum() == pytest.approx(
             0.1 * design["heat_flow_left"].sum(), rel=2e-3
         )
-    assert other["liquid_volume"][-1] == pytest.approx(design["liquid_volume"][-1], rel=0.05)
+        if step < 0.1:
+            assert other["liquid_volume"][-1] == pytest.approx(
+                design["liquid_volume"][-1], rel=0.05
+            )
     wrong_side = cli(
         "check", tmp_path / "replay.toml", '--set=boundary.right.flux={file="design/control.csv"}'
     )

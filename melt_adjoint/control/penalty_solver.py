@@ -65,7 +65,6 @@ class PenaltySolver:
         self._couplings: tuple[Sparse, ...] = ()
         #: A row for each of y + eps xi >= 0, xi >= 0, u >= lower and u <= upper.
         self.active = np.zeros((4, len(free)), dtype=bool)
-        self.active[0] = free
 
     def solve(self, program: Program, gamma: float, eps: float) -> tuple[Iterate, Array, int]:
         """A local minimiser, the multiplier of y + eps xi >= 0, and the number of steps taken."""
@@ -139,7 +138,7 @@ class PenaltySolver:
 
         # With negative curvature the trial point is a maximum, and downhill is away from it.
         sign = 1.0 if slope(0) < 0 else -1.0
-        crossing = (pull != 0) & np.isfinite(gaps) & (sign * gaps * rates < 0)
+        crossing = (pull != 0) & np.isfinite(gaps) & (sign * np.sign(gaps) * rates < 0)
         kinks = np.concatenate(self._ranks.comm.allgather(np.abs(gaps[crossing] / rates[crossing])))
         shares = sign * np.r_[0, np.sort(kinks), 2 * kinks.max(initial=1)]
         low, high = 0, 1

@@ -18,6 +18,7 @@ from pyadjoint import (
 )
 
 from ..solvers.arrays import Array, function_like, read
+from ..solvers.operations import Relay
 from ..solvers.state import State
 from ..solvers.tape import BareTape, Values
 from .actuator import Actuate, Actuator
@@ -77,6 +78,7 @@ class Window:
             equation.solid_fraction,
         ]
         self._models += [equation.flow.flow] if equation.flow else []
+        self._relay = Relay(symbols, self._models)
         state, previous = (
             State(AdjFloat(float(state.time)), *map(_bare, state.functions)),
             _bare(previous),
@@ -87,16 +89,16 @@ class Window:
 
         self._start = [Control(value) for value in (state.time, previous, *state.unknowns)]
         self._parameters = [Control(original) for original in symbols.originals.values()]
-        control, total = Control(plan), None
+        control, total, first = Control(plan), None, state
         with recording(tape):
             for step in tape.timestepper(iter(range(self.steps))):
+                previous, state = self._within_the_step(previous, state)
                 (flux,) = Actuate(actuator, step)(plan)
-                state = stepper.advance(state, flux)
+                flux, state = self._within_the_step(flux, stepper.advance(state, flux))
                 terms = [cost(state, flux, previous, is_last=step == self.steps - 1)]
                 self._last = [
                     Control(value) for value in (terms[0], state.time, flux, *state.functions)
                 ]
-                self._solid_fraction = Control(state.solid_fraction)
                 for limit in limits:
                     terms += LimitTerm(limit, step)(
                         flux if limit.field == "flux" else state.temperature
@@ -104,9 +106,22 @@ class Window:
                 for term in terms:
                     total = term if total is None else total + term
                 previous = flux
-                if self.is_scheduled and step:
-                    _release(tape.timesteps[step - 1])
+                if self.is_scheduled and step > 1:
+                    _release(tape.timesteps[step - 2])
             self.functional = ReducedFunctional(total, control, tape=tape)
+        self._solid_fraction = Control((first if self.is_scheduled else state).solid_fraction)
+        if self.is_scheduled:
+            _release(tape.get_blocks())
+
+    def _within_the_step(self, flux: Values, state: State) -> tuple[Values, State]:
+        """The same values, as outputs of this step that the cost depends on.
+
+        pyadjoint's schedules free all other values before the adjoint has read them.
+        """
+        if not self.is_scheduled:
+            return flux, state
+        flux, *functions = self._relay(flux, *state.functions)
+        return flux, State(state.time, *functions)
 
     @no_annotations
     def move_to(self, state: State, previous: fd.Function) -> None:
@@ -118,6 +133,7 @@ class Window:
             parameter.update(parameter.control)
 
     def last_solid_fraction(self) -> Array:
+        """After the last step; or before the first, if the tape is scheduled and has freed it."""
         return self._solid_fraction.tape_value().values
 
     def last_step(self) -> tuple[float, fd.Function, State]:

@@ -44,7 +44,7 @@ class LinearSolver:
         self._ranks = ranks
         self._fixed = fixed
         self._any_fixed = ranks.any(fixed)
-        self._dimension = dimension
+        self.dimension = dimension
         self._options = dict(options)
         self._jacobian: Jacobian | None = None
         self._matrix: Sparse | None = None
@@ -149,12 +149,12 @@ class LinearSolver:
 
     def _create_solver(self, matrix: Sparse) -> Core | MatrixSolver:
         def make(part: PETSc.Mat) -> MatrixSolver:
-            return MatrixSolver(part, self._dimension, self._options, symmetric=self._symmetric)
+            return MatrixSolver(part, self.dimension, self._options, symmetric=self._symmetric)
 
         size = matrix.mat.getSize()[0]
-        if self._dimension == 1 or size < _FEWEST_FOR_A_CORE or not self._symmetric:
+        if self.dimension == 1 or size < _FEWEST_FOR_A_CORE or not self._symmetric:
             return make(matrix.mat)
-        margin = 2 + int(size ** (1 / self._dimension) / 40)
+        margin = 2 + int(size ** (1 / self.dimension) / 40)
         return Core(matrix, self._conducts, margin, self._ranks, make)
 
     def _discard_solver(self) -> None:

@@ -92,6 +92,22 @@ class Integral(Operation):
         return at[key]
 
 
+class Relay(Operation):
+    """Passes its inputs on, unchanged."""
+
+    def __init__(self, symbols: Symbols, outputs: Sequence[Symbol]) -> None:
+        super().__init__(symbols, list(range(len(outputs))), outputs)
+
+    def value(self, at: Point, previous: Point) -> Point:
+        return self.tangent(at, at)
+
+    def tangent(self, at: Point, directions: Point) -> Point:
+        return {output: directions[i] for i, output in enumerate(self.outputs) if i in directions}
+
+    def adjoint(self, at: Point, weights: Point, wanted: list[Symbol]) -> Point:
+        return {i: weights[output] for i, output in enumerate(self.outputs) if output in weights}
+
+
 class Tick(Operation):
     """The time one step later. It is on the tape so that one tape can serve every instant."""
 

@@ -15,7 +15,7 @@ import ufl
 import ufl.classes as node
 from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.core.expr import Expr
-from ufl.corealg.traversal import cutoff_unique_post_traversal
+from ufl.corealg.traversal import cutoff_unique_post_traversal, unique_post_traversal
 
 from .arrays import Array, node_coordinates, read
 from .symbols import Memo, Point, Symbol, Symbols, add_to, terminals
@@ -58,7 +58,10 @@ _Instruction = tuple[int, Callable[..., Any], tuple[int, ...]]
 def _scalar_nodes(expression: Expr) -> list[Expr]:
     """The parts of a scalar expression, each after its operands. A component counts as a leaf."""
     leaves = [kind is node.Indexed for kind in Expr._ufl_all_classes_]
-    expanded = expand_indices(expand_derivatives(expression))
+    expanded = expand_derivatives(expression)
+    # This walks a shared part once for each use, which takes minutes on a second derivative.
+    if any(isinstance(part, node.MultiIndex) for part in unique_post_traversal(expanded)):
+        expanded = expand_indices(expanded)
     return list(cutoff_unique_post_traversal(expanded, leaves))
 
 
@@ -216,7 +219,8 @@ class NodalMap:
     ) -> Point:
         """How the adjoint changes along the directions, with the weights held."""
         result: Point = {}
-        for symbol, direction in directions.items():
+        for symbol in [symbol for symbol in self.inputs if symbol in directions]:
+            direction = directions[symbol]
             scaled = {output: weight * direction for output, weight in weights.items()}
             add_to(result, self.adjoint(at, scaled, wanted, symbol))
         return result

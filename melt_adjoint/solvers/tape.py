@@ -242,7 +242,7 @@ def _dual(primal: Any, values: Any, so_far: Any) -> Any:
     if isinstance(primal, float):
         return values
     if isinstance(primal, Values):
-        return Values(values if isinstance(values, np.ndarray) else np.zeros_like(primal.values))
+        return Values(values) if isinstance(values, np.ndarray) else None
     dual = primal._ad_init_zero(dual=True)
     if hasattr(dual, "dat"):
         return write(dual, values)
