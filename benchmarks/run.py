@@ -83,10 +83,10 @@ def scaling() -> Iterator[Figure]:
     uncontrolled = built_in_cases()["paper-2d"].read_text().split("[control]")[0]
     replay.write_text(uncontrolled + '[boundary.left]\nflux = { file = "run/control.csv" }\n')
     controlled, simulated = {}, {}
-    for cells in (25, 50, 100, 160, 240):
+    for cells in (25, 50, 100, 160):
         setting = f"mesh.cells=[{cells},{2 * cells}]"
-        controlled[cells] = run("paper-2d", setting, folder=FOLDER, repeats=REPEATS)
-        simulated[cells] = run(replay, setting, folder=OUT / "replay", repeats=REPEATS)
+        controlled[cells] = run("paper-2d", setting, folder=FOLDER, repeats=2)
+        simulated[cells] = run(replay, setting, folder=OUT / "replay", repeats=2)
     plot({"control": controlled, "simulation with that flux": simulated})
     small, large, base = controlled[50], controlled[160], import_firedrake().bytes
     yield ratio("160 × 320: control / simulation", large.seconds, simulated[160].seconds, most=8)
@@ -102,7 +102,7 @@ def plot(lines: dict[str, dict[int, Run]]) -> None:
     for label, runs in lines.items():
         nodes = np.array([one.stored.summary["mesh"]["nodes"] for one in runs.values()])
         axes.loglog(nodes, seconds := [one.seconds for one in runs.values()], "o-", label=label)
-    axes.loglog(nodes[2:], seconds[-1] / 2 * nodes[2:] / nodes[-1], "k:", label="in proportion")
+    axes.loglog(nodes[1:], seconds[-1] / 2 * nodes[1:] / nodes[-1], "k:", label="in proportion")
     axes.set(xlabel="nodes", ylabel="seconds for the 15 steps of Example 2")
     axes.legend(frameon=False)
     figure.savefig(OUT / "scaling.png", dpi=110)

@@ -82,7 +82,9 @@ for name, label in {
     "melted": "melted (%)",
 }.items():
     grid[name].set(xlabel="time (min)", ylabel=label)
-grid["melted"].legend(frameon=False)
+grid["flux"].legend(
+    *grid["melted"].get_legend_handles_labels(), frameon=False, title="time to 95% melted"
+)
 
 columns, seconds, states = runs["controlled"]
 for name, share in zip("abc", (0.1, 0.4, 1), strict=True):

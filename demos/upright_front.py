@@ -60,7 +60,7 @@ for axes, (title, state) in zip(
     axes.text(0.77, 0.03, "solid", horizontalalignment="right", zorder=4)
     axes.set(title=title, xlabel="x", xlim=(0, 0.8), ylim=(0, 1))
 panels[0].set_ylabel("y")
-figure.colorbar(image, ax=panels, label="temperature", shrink=0.85)
+figure.colorbar(image, ax=panels, label="temperature", shrink=0.85, location="left", pad=0.03)
 for instant in (instants[1], instants[len(instants) // 2], instants[-2]):
     fluxes.plot(*along(instant.flux, axis=1, boundary=1)[::-1], label=f"t = {instant.time:g}")
 fluxes.axvline(float(flux), color="k", linestyle=":", label="uniform")

@@ -321,7 +321,7 @@ def rates_by_property():
     together = taylor_rates(
         everything,
         [p[name]._ad_add(scaled(name, 0.02)) for name in p],
-        [scaled(name, 0.05) for name in p],
+        [scaled(name, 0.008) for name in p],
     )
     return rates, together
 

@@ -17,7 +17,7 @@ from ..control.decision import Decision
 from ..control.march import Instant, march
 from ..errors import InputError, SolveError
 from ..results import folder as names
-from ..results.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
+from ..results.checkpoint import Checkpoint, CheckpointWriter, load_checkpoint
 from ..results.history import History
 from ..results.stored import open_run
 from ..results.writer import Writer
@@ -41,6 +41,7 @@ def run(loaded: LoadedCase, folder: Path, *, overwrite: bool, resume: bool) -> N
         ranks.on_root(lambda: bool(stack.enter_context(names.claim(folder))))
         resumes = resume and ranks.on_root(lambda: find_record(folder, case))
         this = _Run(loaded, case, folder, warnings, load_checkpoint(folder) if resumes else None)
+        stack.callback(this.checkpoints.close)
         if not resumes:
             ranks.on_root(
                 lambda: names.check_usable(
@@ -72,6 +73,7 @@ class _Run:
         self._steps = job.stepper.steps_until(loaded.case.time.end)
         start = self._restore(saved) if saved else None
         self._instants = march(job.stepper, loaded.case.time.end, job.controller, start=start)
+        self.checkpoints = CheckpointWriter(folder, job.stepper.space)
         self._writer = Writer(
             folder,
             job.stepper,
@@ -124,7 +126,7 @@ class _Run:
                 row = self._history.record(instant)
                 self._writer.write(instant, row)
                 self._add_to_totals(row, instant)
-                self._latest = self._checkpoint(instant)
+                self._latest = self._checkpoint(instant) if instant.step else None
                 if self._ranks.any((began := time.monotonic()) >= due):
                     self._save()
                     self._ranks.on_root(lambda: self._write_summary("running"))
@@ -194,7 +196,7 @@ class _Run:
             self._latest.record["inputs"] = self.job.fingerprints(
                 self._latest.record["totals"]["time"]
             )
-            save_checkpoint(self._folder, self._latest)
+            self.checkpoints.save(self._latest)
             self._latest = None
 
     def _restore(self, saved: Checkpoint) -> State:

@@ -78,7 +78,8 @@ class PenaltyController:
         self._solver = PenaltySolver(
             stepper.symbols.ranks, self._free, stepper.problem.domain.dimension
         )
-        self._first_active = self._solver.active
+        #: The active set at the last instant's first penalty.
+        self._first_active: Mask | None = None
 
     def _state_forms(self) -> None:
         """The Lagrangian of the paper's section 4. All else is derived from it."""
@@ -123,6 +124,9 @@ class PenaltyController:
         on_walls = ~self._free * np.clip(1 - carried, 0, 1)
 
         path: list[dict[str, float]] = []
+        if self._first_active is None:
+            self._first_active = np.zeros_like(self._solver.active)
+            self._first_active[0] = self._free & (carried < 1)
         self._solver.active = self._first_active
         for gamma, eps in self._path:
             try:
@@ -173,7 +177,7 @@ class PenaltyController:
         return {}
 
     def recall(self, memory: dict[str, Any], latest: Decision) -> None:
-        self._first_active = self._solver.active
+        self._first_active = None
 
     def _program(self, at: Point) -> Program:
         equation, form, p = self.stepper.equation, self._unpenalised, self._p

@@ -4,9 +4,10 @@ import errno
 import json
 import os
 import shutil
+import tempfile
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import firedrake as fd
 import h5py
@@ -20,6 +21,8 @@ from . import folder as names
 from .stored import check_format
 
 _GROUP = "melt_adjoint"
+_BYTES_PER_NODE = {1: 300, 2: 1_000, 3: 3_000}
+_ZEROS = bytes(2**16)
 
 
 @dataclass(frozen=True)
@@ -34,44 +37,78 @@ class Checkpoint:
         return self.functions["enthalpy"].function_space().mesh()
 
 
-@no_annotations
-def save_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
-    """Write beside the last one, and replace it only once the new one is safe on the disk."""
-    mesh, path = checkpoint.mesh, folder / names.CHECKPOINT
-    ranks, unfinished = Ranks(mesh.comm), path.with_name(path.name + names.UNFINISHED)
+class CheckpointWriter:
+    """Writes beside the last checkpoint, and replaces it only once the new one is on the disk."""
 
-    def insist_on_space() -> None:
-        # HDF5 does not recover from a full disk.
-        needed = (
-            1.2 * path.stat().st_size
-            if path.exists()
-            else 3e5 + 400 * nodes * 3**mesh.geometric_dimension / 9
-        )
-        if shutil.disk_usage(folder).free < needed:
-            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(path))
+    def __init__(self, folder: Path, space: fd.functionspaceimpl.WithGeometry) -> None:
+        self._mesh, self._ranks = space.mesh(), Ranks(space.comm)
+        self._path = folder / names.CHECKPOINT
+        self._unfinished = folder / (names.CHECKPOINT + names.UNFINISHED)
+        self._bytes = 1e6 + _BYTES_PER_NODE[self._mesh.geometric_dimension] * space.dim()
+        #: A file with the mesh alone, which takes far longer to save than to copy.
+        self._blank: IO[bytes] | None = None
+        self._has_blank = False
 
-    def finish() -> None:
-        with h5py.File(unfinished, "a") as file:
+    @no_annotations
+    def save(self, checkpoint: Checkpoint) -> None:
+        self._ranks.on_root(self._insist_on_space)
+        try:
+            if self._has_blank:
+                self._ranks.on_root(self._copy_blank)
+            else:
+                with self._open("w") as file:
+                    file.save_mesh(self._mesh)
+                self._ranks.on_root(self._keep_blank)
+                self._has_blank = True
+            with self._open("a") as file:
+                for name, function in checkpoint.functions.items():
+                    file.save_function(function, name=name)
+        except PETSc.Error:
+            raise OSError(errno.EIO, "HDF5 could not write", str(self._unfinished)) from None
+        self._ranks.on_root(lambda: self._finish(checkpoint))
+
+    def close(self) -> None:
+        if self._blank is not None:
+            self._blank.close()
+
+    def _open(self, mode: str) -> fd.CheckpointFile:
+        return fd.CheckpointFile(str(self._unfinished), mode, comm=self._mesh.comm)
+
+    def _insist_on_space(self) -> None:
+        """HDF5 does not recover from a failed write, so a plain one goes first."""
+        size = 1.2 * self._path.stat().st_size if self._path.exists() else self._bytes
+        try:
+            with self._unfinished.open("wb") as file:
+                for _ in range(0, int(size), len(_ZEROS)):
+                    file.write(_ZEROS)
+        finally:
+            self._unfinished.unlink(missing_ok=True)
+
+    def _keep_blank(self) -> None:
+        # It has no name, so it vanishes with the process.
+        self._blank = tempfile.TemporaryFile(dir=self._path.parent)  # noqa: SIM115
+        with self._unfinished.open("rb") as file:
+            shutil.copyfileobj(file, self._blank)
+
+    def _copy_blank(self) -> None:
+        assert self._blank is not None
+        self._blank.seek(0)
+        with self._unfinished.open("wb") as file:
+            shutil.copyfileobj(self._blank, file)
+
+    def _finish(self, checkpoint: Checkpoint) -> None:
+        with h5py.File(self._unfinished, "a") as file:
             file.attrs["format"] = names.FORMAT
             group = file.create_group(_GROUP)
             group["record"] = json.dumps(checkpoint.record)
-            group["mesh"], group["functions"] = mesh.name, json.dumps(list(checkpoint.functions))
+            group["mesh"] = self._mesh.name
+            group["functions"] = json.dumps(list(checkpoint.functions))
             for name, values in checkpoint.arrays.items():
                 group[f"arrays/{name}"] = values
-        for written in (unfinished, *folder.glob("*.csv")):
+        for written in (self._unfinished, *self._path.parent.glob("*.csv")):
             with written.open("rb") as handle:
                 os.fsync(handle.fileno())
-        unfinished.replace(path)
-
-    nodes = checkpoint.functions["enthalpy"].function_space().dim()
-    ranks.on_root(insist_on_space)
-    try:
-        with fd.CheckpointFile(str(unfinished), "w", comm=mesh.comm) as file:
-            for name, function in checkpoint.functions.items():
-                file.save_function(function, name=name)
-    except PETSc.Error:
-        raise OSError(errno.EIO, "HDF5 could not write", str(unfinished)) from None
-    ranks.on_root(finish)
+        self._unfinished.replace(self._path)
 
 
 def read_record(folder: Path) -> tuple[dict[str, Any], dict[str, Array], str, list[str]]:

@@ -12,15 +12,10 @@ from .arrays import Array
 
 _MOST_FOR_A_DIRECT_SOLVER = {1: np.inf, 2: 1_000_000, 3: 8_000}
 _ROUGH = 1e-4
-_MULTIGRID = {
-    "pc_type": "gamg",
-    # The mesh is fine and the same, so the coarse spaces last while the front moves.
-    "pc_gamg_reuse_interpolation": True,
-    "pc_gamg_agg_nsmooths": 1,
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "sor",
-}
+# Over-relaxed Gauss-Seidel needs no set-up, and beats multigrid while it needs few iterations.
+_SWEEPS = {"pc_type": "sor", "pc_sor_omega": 1.6, "ksp_max_it": 250}
+_TRANSPOSABLE = {"pc_type": "bjacobi"}
+_MULTIGRID = {"pc_type": "gamg", "ksp_max_it": 1000}
 
 
 def direct_options(dimension: int, ranks: int, *, symmetric: bool) -> dict[str, Any]:
@@ -42,26 +37,27 @@ def configure(solver: Any, options: Mapping[str, Any]) -> petsctools.OptionsMana
 
 
 class MatrixSolver:
-    """Direct where that is the faster, and otherwise multigrid. The matrix may change."""
+    """Direct on a small mesh, and otherwise iterative. The matrix's values may change."""
 
     def __init__(
         self, matrix: PETSc.Mat, dimension: int, options: Mapping[str, Any], *, symmetric: bool
     ) -> None:
-        self._symmetric = symmetric
-        defaults = {
-            "ksp_type": "cg" if symmetric else "gmres",
-            "ksp_rtol": 1e-11,
-            "ksp_max_it": 1000,
-        }
-        if "pc_type" not in options:
-            if matrix.getSize()[0] > _MOST_FOR_A_DIRECT_SOLVER[dimension]:
-                defaults |= _MULTIGRID
-            else:
-                defaults = direct_options(dimension, matrix.comm.size, symmetric=symmetric)
-        self._ksp = PETSc.KSP().create(matrix.comm)
-        self._ksp.setOperators(matrix)
-        self._unread: Any = configure(self._ksp, defaults | dict(options))
+        self._matrix, self._symmetric = matrix, symmetric
         self._load, self._solution = matrix.createVecs()
+        krylov: dict[str, Any] = {"ksp_type": "cg" if symmetric else "gmres", "ksp_rtol": 1e-11}
+        if "pc_type" in options:
+            choices = [krylov]
+        elif matrix.getSize()[0] > _MOST_FOR_A_DIRECT_SOLVER[dimension]:
+            choices = [krylov | _SWEEPS | ({} if symmetric else _TRANSPOSABLE), krylov | _MULTIGRID]
+        else:
+            choices = [direct_options(dimension, matrix.comm.size, symmetric=symmetric)]
+        self._choices = [choice | dict(options) for choice in choices]
+        self._take_next_choice()
+
+    def _take_next_choice(self) -> None:
+        self._ksp = PETSc.KSP().create(self._matrix.comm)
+        self._ksp.setOperators(self._matrix)
+        self._unread: Any = configure(self._ksp, self._choices.pop(0))
         self._tolerance = self._ksp.rtol
         self.is_direct = self._ksp.getType() == "preonly"
 
@@ -77,6 +73,10 @@ class MatrixSolver:
         solve = self._ksp.solveTranspose if transposed and not self._symmetric else self._ksp.solve
         solve(self._load, self._solution)
         if (reason := self._ksp.getConvergedReason()) < 0:
+            if self._choices:
+                self._ksp.destroy()
+                self._take_next_choice()
+                return self.solve(load, transposed=transposed, rough=rough)
             names = {
                 code: name
                 for name, code in vars(PETSc.KSP.ConvergedReason).items()
