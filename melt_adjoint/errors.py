@@ -17,6 +17,10 @@ class SolveError(RuntimeError):
     """A solver did not converge."""
 
 
+class BrokenWrite(OSError):
+    """HDF5 failed in the middle of a file. It would crash if it were asked to clean up."""
+
+
 @contextmanager
 def about(key: str, separator: str = ": ") -> Iterator[None]:
     """Put the key in front of any refusal from within."""

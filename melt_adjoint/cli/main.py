@@ -4,12 +4,13 @@ Firedrake is imported only once a case has passed its schema.
 """
 
 import argparse
+import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 
 from .. import __version__
-from ..errors import InputError, SolveError, suggestion
+from ..errors import BrokenWrite, InputError, SolveError, suggestion
 from .console import complain, is_speaker
 from .stopping import Stopped, all_ranks_failed, world
 
@@ -99,6 +100,9 @@ def _fail(error: BaseException, message: str, status: int) -> int:
     else:
         print(f"rank {world().rank}: {message}", file=sys.stderr, flush=True)
         world().Abort(status)
+    if isinstance(error, BrokenWrite):
+        sys.stderr.flush()
+        os._exit(status)
     return status
 
 

@@ -15,7 +15,7 @@ from ..cases.build import build
 from ..cases.load import LoadedCase
 from ..control.decision import Decision
 from ..control.march import Instant, march
-from ..errors import InputError, SolveError
+from ..errors import BrokenWrite, InputError, SolveError
 from ..results import folder as names
 from ..results.checkpoint import Checkpoint, CheckpointWriter, load_checkpoint
 from ..results.history import History
@@ -236,8 +236,9 @@ class _Run:
         if not all_ranks_failed():
             return
         status = "interrupted" if isinstance(error, Stopped) else "failed"
-        with suppress(OSError):
-            self._save()
+        if not isinstance(error, BrokenWrite):
+            with suppress(OSError):
+                self._save()
         with suppress(OSError):
             # A scheduler that sends SIGTERM will not wait for figures.
             self._finish(status, str(error), draw=isinstance(error, SolveError))

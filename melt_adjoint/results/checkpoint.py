@@ -15,7 +15,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from pyadjoint import no_annotations
 
-from ..errors import InputError
+from ..errors import BrokenWrite, InputError
 from ..solvers.arrays import Array, Ranks
 from . import folder as names
 from .stored import check_format
@@ -63,9 +63,9 @@ class CheckpointWriter:
             with self._open("a") as file:
                 for name, function in checkpoint.functions.items():
                     file.save_function(function, name=name)
-        except PETSc.Error:
-            raise OSError(errno.EIO, "HDF5 could not write", str(self._unfinished)) from None
-        self._ranks.on_root(lambda: self._finish(checkpoint))
+            self._ranks.on_root(lambda: self._finish(checkpoint))
+        except (PETSc.Error, RuntimeError, OSError, ValueError) as error:
+            raise BrokenWrite(errno.EIO, "HDF5 could not write", str(self._unfinished)) from error
 
     def close(self) -> None:
         if self._blank is not None:

@@ -3,6 +3,7 @@
 import fcntl
 import os
 import re
+import time
 import warnings
 from collections.abc import Iterable
 from contextlib import ExitStack, suppress
@@ -88,7 +89,7 @@ def claim(folder: Path) -> ExitStack:
             ) from None
         stack.callback(os.close, handle)
         try:
-            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            _lock(handle)
         except BlockingIOError:
             raise InputError(
                 f"--out: another run is writing into {folder}. Wait for it, or name another folder."
@@ -102,6 +103,14 @@ def claim(folder: Path) -> ExitStack:
         if is_new:
             stack.callback(_remove_if_empty, folder)
         return stack.pop_all()
+
+
+def _lock(handle: int) -> None:
+    for _ in range(40):  # A run that has just been killed takes a moment to let go.
+        with suppress(BlockingIOError):
+            return fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        time.sleep(0.05)
+    raise BlockingIOError
 
 
 def _remove_if_empty(folder: Path) -> None:
