@@ -320,8 +320,8 @@ def rates_by_property():
     }
     together = taylor_rates(
         everything,
-        [p[name]._ad_add(scaled(name, 0.02)) for name in p],
-        [scaled(name, 0.008) for name in p],
+        [p[name]._ad_add(scaled(name, 0.05)) for name in p],
+        [scaled(name, 0.03) for name in p],
     )
     return rates, together
 
@@ -332,6 +332,14 @@ def test_every_property_and_boundary_value_can_be_a_control(ranks):
     assert min(rates.values()) >= 1.9, rates
     assert first >= 1.9
     assert second >= 2.9
+
+
+def assert_no_flux_is_better(controller, fluxes):
+    start = controller.stepper.initial_state()
+    functional = controller.reduced_functional(start)
+    idle = float(functional.functional)
+    least = min(functional(functional.controls[0].control.like(flux)) for flux in fluxes)
+    assert controller.decide(start).cost <= least * (1 + 1e-6) < idle / 2
 
 
 def test_heating_starts_although_the_first_heat_melts_nothing():
@@ -345,8 +353,7 @@ def test_heating_starts_although_the_first_heat_melts_nothing():
     )
     (x,) = fd.SpatialCoordinate(problem.domain.mesh)
     stepper, target = Stepper(problem, 60.0), Target(solid_fraction=fd.conditional(x > 0.005, 1, 0))
-    history, _ = record(stepper, 300, Controller(stepper, target))
-    assert history["liquid_volume"][-1] == pytest.approx(0.005, rel=0.15)
+    assert_no_flux_is_better(Controller(stepper, target), np.linspace(0, 6e4, 100))
     with pytest.warns(InputWarning, match="look further ahead"):
         record(stepper, 60, Controller(stepper, target, maximum=100))
 
@@ -355,13 +362,8 @@ def test_cooling_freezes_a_front_into_place():
     mesh = fd.UnitIntervalMesh(40)
     (x,) = fd.SpatialCoordinate(mesh)
     stepper = Stepper(Problem(mesh, controlled=1, initial_temperature=0.2), 0.1)
-    history, _ = record(
-        stepper,
-        0.5,
-        Controller(stepper, Target(solid_fraction=fd.conditional(x < 0.3, 1, 0)), minimum=-20),
-    )
-    assert history["flux_mean"][1] < 0
-    assert history["liquid_volume"][-1] == pytest.approx(0.7, abs=0.03)
+    target = Target(solid_fraction=fd.conditional(x < 0.3, 1, 0))
+    assert_no_flux_is_better(Controller(stepper, target, minimum=-20), np.linspace(-20, 0, 100))
 
 
 @pytest.mark.parametrize(

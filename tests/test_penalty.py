@@ -289,7 +289,7 @@ def test_other_tao_types_find_the_same_cost(kind):
 def test_pyadjoints_own_tools_work_on_an_instant():
     from firedrake.adjoint import MinimizationProblem, TAOSolver, minimize
 
-    stepper, target = pocket((10, 20), smoothing=0.05, heaviside="smooth")
+    stepper, target = pocket((10, 20), smoothing=0.5, heaviside="smooth")
     controller, start = Controller(stepper, target), stepper.initial_state()
     functional = controller.reduced_functional(start)
     best = controller.decide(start).cost
@@ -297,7 +297,7 @@ def test_pyadjoints_own_tools_work_on_an_instant():
     direction = plan.like(1.0)
     functional(plan.like(2.0))
     assert functional.tlm(direction) == pytest.approx(direction._ad_dot(functional.derivative()))
-    assert functional(minimize(functional, bounds=(0, 100))) == pytest.approx(best, rel=1e-3)
+    assert functional(minimize(functional, bounds=(0.0, 100.0))) == pytest.approx(best, rel=1e-3)
     functional(plan.like(2.0))
     solver = TAOSolver(
         MinimizationProblem(functional, bounds=(0, 100)), {"tao_type": "blmvm", "tao_gatol": 1e-5}

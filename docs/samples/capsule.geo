@@ -1,5 +1,5 @@
 // Half the cross-section of a steel capsule full of tin, in millimetres. x is the radius.
-h = 1.5;
+h = 1.25;
 Point(1) = {0, 0, 0, h};  Point(2) = {22, 0, 0, h}; Point(3) = {22, 32, 0, h};
 Point(4) = {0, 32, 0, h}; Point(5) = {0, 2, 0, h};  Point(6) = {20, 2, 0, h};
 Point(7) = {20, 32, 0, h};

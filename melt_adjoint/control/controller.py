@@ -24,6 +24,8 @@ from .tao import TaoOptimizer
 from .taylor import taylor_rate
 from .window import Window
 
+_MOST_LEAPS = 10
+
 
 class Controller:
     """Finds the fluxes that make the cost of the next ``horizon`` steps least, and gives the first.
@@ -172,7 +174,7 @@ class Controller:
         return Plan(self._plan.values[rows], self._plan.areas, self._plan.ranks)
 
     def _search(self, state: State, elapsed: int, deadline: Deadline) -> tuple[Window, bool]:
-        plan, ranks, window = self._plan, self._plan.ranks, self._window
+        plan, window = self._plan, self._window
         steps = len(plan.values)
         for limit in self._limits:
             limit.begin(state, elapsed, self._typical_cost(state) if not limit.stiffness else 0)
@@ -186,17 +188,25 @@ class Controller:
 
         times = [float(state.time) + (step + 1) * self.stepper.time_step for step in range(steps)]
         self._plan, converged = self._planner.improve(window.functional, plan, times, deadline)
-        fraction = window.last_solid_fraction()
-        one_phase = ranks.min(fraction) > 0 or ranks.max(fraction) == 0
-        if converged and (one_phase or not ranks.any(self._plan.values != self._rest)):
-            other = self._planner.scan(
-                window.functional, self._plan, self._melting_flux(steps), deadline
-            )
-            if other is not self._plan:
-                self._plan, converged = self._planner.improve(
-                    window.functional, other, times, deadline
-                )
+        for attempt in range(_MOST_LEAPS):
+            other = self._leap(window, deadline, may_scan=attempt == 0) if converged else self._plan
+            if other is self._plan:
+                break
+            self._plan, converged = self._planner.improve(window.functional, other, times, deadline)
         return window, converged
+
+    def _leap(self, window: Window, deadline: Deadline, *, may_scan: bool) -> Plan:
+        """A better plan, if this one lies where the gradient is blind; or else this one."""
+        plan, ranks, fraction = self._plan, self._plan.ranks, window.last_solid_fraction()
+        one_phase = ranks.min(fraction) > 0 or ranks.max(fraction) == 0
+        if may_scan and (one_phase or not ranks.any(plan.values != self._rest)):
+            return self._planner.scan(
+                window.functional, plan, self._melting_flux(window.steps), deadline
+            )
+        between_nodes = not one_phase and not ranks.any(np.abs(fraction - 0.5) < 0.45)
+        if between_nodes and "temperature" not in self.cost.desired:
+            return self._planner.probe(window.functional, plan, deadline)
+        return plan
 
     def _typical_cost(self, state: State) -> float:
         (time,) = self.stepper.tick(state.time)

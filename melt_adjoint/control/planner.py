@@ -16,6 +16,7 @@ _MOST_RESTARTS = 10
 _MOST_ROUNDS = 25
 _ROUNDS_BEFORE_DOUBT = 3
 _SCAN = 3.0 ** np.arange(-6, 4)  # In units of the flux that would melt everything.
+_PROBES = 1 + np.outer([0.01, 0.025, 0.06, 0.15, 0.4], [1, -1]).ravel()
 
 
 class Optimizer(Protocol):
@@ -63,6 +64,22 @@ class Planner:
                 before = cost
         if best is plan and strongest == self._bounds[1] and base > 0:
             self._warn_if_unresponsive(functional, plan)
+        self._cost(functional, best)
+        return best
+
+    def probe(self, functional: ReducedFunctional, plan: Plan, deadline: Deadline) -> Plan:
+        """The best of a plan and some multiples of it, at which the tape is left.
+
+        While a flat front lies between two nodes, no solid fraction responds to the flux. The cost
+        is then a staircase, with a local minimum on each stair.
+        """
+        best, least = plan, self._cost(functional, plan)
+        for factor in _PROBES:
+            if deadline.is_near():
+                break
+            other = plan.like(np.clip(factor * plan.values, *self._bounds))
+            if (cost := self._cost(functional, other)) < least - 1e-6 * abs(least):
+                best, least = other, cost
         self._cost(functional, best)
         return best
 

@@ -113,7 +113,7 @@ class Search:
         return times
 
     def accept(self, x: Array) -> bool:
-        """Note the optimiser's new iterate, and say whether the search has converged.
+        """Note the optimiser's new iterate, and say whether it should stop.
 
         On a smooth piece of the cost, the gradient over the least curvature seen estimates the
         distance left. At a kink the gradient never vanishes, but the steps do.
@@ -135,6 +135,16 @@ class Search:
         close = settled and np.isfinite(self._curvature) and slope <= self._reach * self._curvature
         stalled = len(self._iterates) > _STALLED_STEPS and self._is_near(trial, self._iterates[0])
         self.converged = bool(slope <= 1e-9 * self._first_slope or close or stalled)
+        assert self._best is not None
+        if (
+            self.converged
+            and not self._is_near(trial, self._best, _SHORT_STEP)
+            and trial.cost - self._best.cost > 1e-9 * abs(trial.cost)
+        ):
+            # A line search has passed over a better point, which the result would be.
+            self.converged, self.may_restart = False, True
+            self.start, self._iterates, self._curvature = self._best.x, [], np.inf
+            return True
         return self.converged
 
     def line_search_failed(self) -> None:

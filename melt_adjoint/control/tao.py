@@ -102,7 +102,7 @@ class TaoOptimizer:
             _Reason.CONVERGED_STEPTOL,
         ):
             search.line_search_failed()
-        elif reason > 0:
+        elif reason > 0 and reason != _Reason.CONVERGED_USER:
             search.converged = True
 
 

@@ -77,7 +77,7 @@ def render_figures(run: StoredRun) -> dict[str, bytes]:
         warnings.filterwarnings("ignore", "Glyph .* missing")
         for name, figure in _draw(run).items():
             file = io.BytesIO()
-            figure.savefig(file, format="png", dpi=120)
+            figure.savefig(file, format="png", dpi=140)
             rendered[name] = file.getvalue()
     return rendered
 
@@ -92,7 +92,7 @@ def _colours(count: int) -> Sequence[tuple[float, ...]]:
 
 
 def _single() -> tuple[Figure, Axes]:
-    figure = Figure(figsize=(7.5, 4), layout="constrained")
+    figure = Figure(figsize=(6, 3.3), layout="constrained")
     return figure, figure.subplots()
 
 
@@ -227,7 +227,7 @@ def _flux_map(run: StoredRun, labels: Labels) -> Figure:
                 values @ members / members.sum(axis=0),
                 flux @ members / members.sum(axis=0),
             )
-    figure = Figure(figsize=(7.5, 1 + 2.8 * len(maps)), layout="constrained")
+    figure = Figure(figsize=(6, 0.8 + 2.4 * len(maps)), layout="constrained")
     for row, (axis, (along, values)) in enumerate(maps.items(), 1):
         axes = figure.add_subplot(len(maps), 1, row)
         edges = np.r_[along[0], (along[1:] + along[:-1]) / 2, along[-1]]
@@ -238,7 +238,7 @@ def _flux_map(run: StoredRun, labels: Labels) -> Figure:
 
 
 def _penalty(run: StoredRun) -> Figure:
-    figure = Figure(figsize=(9, 3.6), layout="constrained")
+    figure = Figure(figsize=(7, 3), layout="constrained")
     times = np.unique(run.penalty["time"])
     shown = times[_spread(len(times), 6)]
     for axes, column in zip(figure.subplots(1, 2), ("cost", "complementarity"), strict=True):
@@ -315,7 +315,7 @@ def _history(run: StoredRun, labels: Labels) -> Figure:
     }
     plots = {quantity: lines for quantity, lines in plots.items() if lines}
     rows = math.ceil(len(plots) / 2)
-    figure = Figure(figsize=(9, 2.6 * rows), layout="constrained")
+    figure = Figure(figsize=(7, 2.3 * rows), layout="constrained")
     for place, (quantity, lines) in enumerate(plots.items(), 1):
         axes = figure.add_subplot(rows, 2, place)
         first = int(quantity == "heat flow in")  # No heat has flowed before the first step.

@@ -36,7 +36,7 @@ def write_report(run: StoredRun) -> None:
     sections = [_front(run, labels)] if run.frames else []
     for name, (title, note) in _SECTIONS.items():
         if name in figures:
-            picture = f'<div class="wide"><img alt="{title}" src="{data_url(figures[name])}"></div>'
+            picture = f'<img class="plot" alt="{title}" src="{data_url(figures[name])}">'
             sections.append(f'<h2>{title}</h2><p class="note">{note}</p>{picture}')
     alerts = "".join(f"<li>{escape(alert)}</li>" for alert in _alerts(run))
     kind = "Optimal control" if "control" in summary["case"] else "A simulation"
