@@ -4,6 +4,7 @@ Firedrake is imported only once a case has passed its schema.
 """
 
 import argparse
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -66,6 +67,8 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # A cluster's locale may be ASCII.
     arguments = _parser().parse_args(argv)
     del sys.argv[1:]  # Firedrake hands them to PETSc when it is imported.
     where = f"{arguments.case}: " if "case" in arguments else ""

@@ -203,8 +203,9 @@ class Controller:
             return self._planner.scan(
                 window.functional, plan, self._melting_flux(window.steps), deadline
             )
-        between_nodes = not one_phase and not ranks.any(np.abs(fraction - 0.5) < 0.45)
-        if between_nodes and "temperature" not in self.cost.desired:
+        front = fraction[np.abs(fraction - 0.5) < 0.45]
+        is_flat = not one_phase and ranks.max(front) - ranks.min(front) < 0.2
+        if is_flat and "temperature" not in self.cost.desired:
             return self._planner.probe(window.functional, plan, deadline)
         return plan
 

@@ -70,8 +70,8 @@ class Planner:
     def probe(self, functional: ReducedFunctional, plan: Plan, deadline: Deadline) -> Plan:
         """The best of a plan and some multiples of it, at which the tape is left.
 
-        While a flat front lies between two nodes, no solid fraction responds to the flux. The cost
-        is then a staircase, with a local minimum on each stair.
+        A flat front passes a whole row of nodes at once. The misfit of the solid fraction is then
+        a staircase, with a local minimum on each stair.
         """
         best, least = plan, self._cost(functional, plan)
         for factor in _PROBES:
