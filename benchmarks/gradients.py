@@ -35,6 +35,8 @@ def main(steps: int, repeats: int) -> None:
         functional(plan.like(level))
         functional.derivative()
 
+    if repeats > 1:
+        differentiate(1.2)  # The first one also derives the adjoint's forms.
     levels = [2.5, 1.5, 3.0, 2.0][:repeats]
     times = {
         job.__name__: sum(seconds(lambda job=job, level=level: job(level)) for level in levels)

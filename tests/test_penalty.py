@@ -34,9 +34,13 @@ def assert_all_methods_agree(example, end):
         fluxes(controlled(example(heaviside="smooth"), end)[1]),
     ]
     weights = np.sqrt(fd.assemble(fd.TestFunction(stepper.space) * fd.ds(1)).dat.data_ro)
-    for one in results:
-        for other in results:
-            assert np.linalg.norm(weights * (one - other)) <= 0.01 * np.linalg.norm(weights * other)
+    gaps = [
+        np.linalg.norm(weights * (a - b)) / np.linalg.norm(weights * b)
+        for a in results
+        for b in results
+    ]
+    print("largest difference of flux", max(gaps))
+    assert max(gaps) <= 0.01
     for instant in by_penalty[1:]:
         assert len(instant.decision.path) == 40
         assert instant.decision.path[-1]["complementarity"] <= 1e-6

@@ -4,10 +4,12 @@ Firedrake is imported only once a case has passed its schema.
 """
 
 import argparse
+import gc
 import io
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from .. import __version__
@@ -109,6 +111,20 @@ def _fail(error: BaseException, message: str, status: int) -> int:
     return status
 
 
+@contextmanager
+def _first_import() -> Iterator[None]:
+    """Keep the garbage collector off Firedrake's modules, which saves a second in each run."""
+    if "firedrake" in sys.modules:
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def _run(arguments: argparse.Namespace) -> int:
     from ..cases.load import load_case
     from ..results.folder import check_usable
@@ -119,7 +135,8 @@ def _run(arguments: argparse.Namespace) -> int:
         folder, overwrite=arguments.overwrite or arguments.resume, inputs=[Path(arguments.case)]
     )
 
-    from .run import run
+    with _first_import():
+        from .run import run
 
     run(loaded, folder, overwrite=arguments.overwrite, resume=arguments.resume)
     return DONE
