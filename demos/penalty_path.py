@@ -25,8 +25,8 @@ assert decision.converged
 assert abs(decision.cost / reduced.cost - 1) < 1e-3
 
 figure, (costs, gaps, fluxes) = plt.subplots(1, 3, figsize=(11, 3.4))
-costs.semilogx(path["penalty"], path["cost"], ".-", label="penalised problems")
-costs.axhline(reduced.cost, color="k", linestyle="--", label="reduced method")
+costs.semilogx(path["penalty"], path["cost"], ".-", label="penalised")
+costs.axhline(reduced.cost, color="k", linestyle="--", label="reduced")
 costs.set(xlabel="penalty γ", ylabel="cost J, without the penalty")
 costs.legend(frameon=False, loc="center left", fontsize="small")
 gaps.loglog(path["penalty"], [max(gap, 1e-14) for gap in path["complementarity"]], ".-")

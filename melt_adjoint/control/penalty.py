@@ -124,12 +124,12 @@ class PenaltyController:
         on_walls = ~self._free * np.clip(1 - carried, 0, 1)
 
         path: list[dict[str, float]] = []
-        if self._first_active is None:
-            self._first_active = np.zeros_like(self._solver.active)
-            self._first_active[0] = self._free & (carried < 1)
-        self._solver.active = self._first_active
+        if self._first_active is not None:
+            self._solver.active = self._first_active
         for gamma, eps in self._path:
             try:
+                if self._first_active is None:
+                    self._solver.warm_up(program, gamma, eps)
                 x, multiplier, steps = self._solver.solve(program, gamma, eps)
             except SolveError as error:
                 raise SolveError(

@@ -21,6 +21,7 @@ from ..solvers.assembly import Matrix
 from ..solvers.ksp import configure, direct_options
 
 _STIFFNESS = 1e8
+_SOFT = 10.0 ** np.arange(-3, 5)
 _MOST_STEPS = 5_000
 _PATIENCE = 10  # Full steps that may pass without a new least merit.
 _NOISE = 1e-9  # A multiplier, or a violation, below this does not change the active set.
@@ -66,11 +67,19 @@ class PenaltySolver:
         #: A row for each of y + eps xi >= 0, xi >= 0, u >= lower and u <= upper.
         self.active = np.zeros((4, len(free)), dtype=bool)
 
-    def solve(self, program: Program, gamma: float, eps: float) -> tuple[Iterate, Array, int]:
+    def warm_up(self, program: Program, gamma: float, eps: float) -> None:
+        """Find a first active set. Stiff springs would move its edge by only a node at a time."""
+        self.active = np.zeros_like(self.active)
+        for stiffness in _SOFT:
+            self.solve(program, gamma, eps, stiffness)
+
+    def solve(
+        self, program: Program, gamma: float, eps: float, stiffness: float = _STIFFNESS
+    ) -> tuple[Iterate, Array, int]:
         """A local minimiser, the multiplier of y + eps xi >= 0, and the number of steps taken."""
         self._prepare(program)
         self._program, self._gamma, self._eps = program, gamma, eps
-        stiffness = _STIFFNESS * (1 + gamma) ** 2
+        stiffness *= (1 + gamma) ** 2
         on_flux = np.full_like(program.m, 10 * _STIFFNESS)
         self._springs = np.stack(
             [stiffness * self._A_diagonal / program.m, stiffness + 0 * program.m, on_flux, on_flux]
