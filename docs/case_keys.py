@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from melt_adjoint.cases import schema
+from melt_adjoint.cases import schema, values
 from melt_adjoint.physics.library import LIBRARY
 
 PAGE = Path(__file__).with_name("case-keys.md")
@@ -35,7 +35,7 @@ def _kind(annotation: Any, notes: list[Any]) -> str:
 def _section_in(annotation: Any) -> Any:
     candidates = (annotation, *typing.get_args(annotation))
     return next(
-        (c for c in candidates if isinstance(c, type) and issubclass(c, schema.Section)), None
+        (c for c in candidates if isinstance(c, type) and issubclass(c, values.Section)), None
     )
 
 
@@ -71,8 +71,8 @@ def _materials() -> Iterator[str]:
     yield "project from which the values were read. Check them against your own data sheet.\n"
     yield "| name | values | source |\n| --- | --- | --- |"
     for name, entry in LIBRARY.items():
-        values = "; ".join(f"{key} {value}" for key, value in entry.items() if key != "source")
-        yield f"| `{name}` | {values} | {entry['source']} |"
+        listed = "; ".join(f"{key} {value}" for key, value in entry.items() if key != "source")
+        yield f"| `{name}` | {listed} | {entry['source']} |"
 
 
 def text() -> str:
@@ -80,7 +80,7 @@ def text() -> str:
         "<!-- Written by case_keys.py from the schema: change that, not this. -->\n",
         "# Case keys\n\n[The case file](case-file.md) explains fields, formulas and tables.\n",
         *_tables(schema.Case, "", "At the top"),
-        *_tables(schema.Table, "", "A table"),
+        *_tables(values.Table, "", "A table"),
         *_materials(),
     ]
     return "\n".join(lines) + "\n"

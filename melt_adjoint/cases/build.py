@@ -20,7 +20,7 @@ from ..physics.material import Material, Phases
 from ..physics.problem import Problem
 from ..physics.records import Replay, Table
 from ..solvers.stepper import Stepper
-from . import meshes, schema
+from . import meshes, schema, values
 from .formula import Formula
 from .gmsh import read_gmsh, warn_if_millimetres
 from .load import LoadedCase
@@ -113,9 +113,9 @@ class _Builder:
         """A value of the case file as the Python interface takes it."""
         if isinstance(given, list):
             return [self._field(part, f"{key}[{index}]") for index, part in enumerate(given)]
-        if isinstance(given, schema.Phases):
+        if isinstance(given, values.Phases):
             return Phases(given.solid, given.liquid)
-        if isinstance(given, schema.Table):
+        if isinstance(given, values.Table):
             with about(key):
                 self._tables[key] = read_table(
                     self._path(given.file), **given.model_dump(exclude={"file"})

@@ -11,8 +11,9 @@ from typing import Any
 import pydantic
 
 from ..errors import InputError, suggestion
-from .schema import Case, KeyedError
+from .schema import Case
 from .text import read_text
+from .values import KeyedError
 
 BUILT_IN = Path(__file__).parent / "builtin"
 MOST_BYTES = 1_000_000

@@ -50,7 +50,6 @@ class LinearSolver:
         self._matrix: Sparse | None = None
         self._solver: Core | MatrixSolver | None = None
         self._symmetric = False
-        self.factorisations = 0
         configure(PETSc.KSP().create(ranks.comm), options)  # Refuse a bad option before any solve.
 
     def solve(
@@ -107,7 +106,6 @@ class LinearSolver:
         self._conducts = (storage < _DOMINANT * self._coupled_diagonal) & ~self._fixed
         self._vector.setArray(self._diagonal)
         self._matrix.mat.setDiagonal(self._vector)
-        self.factorisations += 1
         if isinstance(self._solver, Core) and not self._solver.suits(self._conducts):
             self._discard_solver()
         self._solver = self._solver or self._create_solver(self._matrix)
