@@ -10,6 +10,7 @@ from pathlib import Path
 
 import firedrake as fd
 import numpy as np
+import pytest
 from pyadjoint import Tape, taylor_to_dict
 
 from melt_adjoint import Boundary, Controller, History, Problem, Stepper, Target, march
@@ -111,6 +112,11 @@ def pocket(cells=(50, 100), *, velocity=(-0.5, 0), controlled=1, cold=(3, 4), **
 def controlled(example, end, **options):
     stepper, target = example
     return record(stepper, end, Controller(stepper, target, **options))
+
+
+def long(*values):
+    """Parameters of a test that runs only with the validation."""
+    return pytest.param(*values, marks=pytest.mark.validation)
 
 
 def settings(*assignments):

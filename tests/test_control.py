@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 import scipy.optimize
-from support import controlled, on_two_ranks, pocket, record, travelling_front
+from support import controlled, long, on_two_ranks, pocket, record, travelling_front
 
 from melt_adjoint import Controller, InputError, Problem, Stepper, Target, march
 
@@ -81,7 +81,7 @@ def history_and_owners(layout):
     return history, fd.COMM_WORLD.allgather(owned)
 
 
-@pytest.mark.parametrize("layout", ["shared", "one owner", "1D"])
+@pytest.mark.parametrize("layout", ["shared", "one owner", long("1D")])
 def test_two_ranks_give_the_serial_answer(layout):
     parallel, owned = on_two_ranks(history_and_owners, layout)
     assert (min(owned) > 0) == (layout == "shared")

@@ -6,12 +6,12 @@ import sys
 
 import matplotlib
 import pytest
-from support import ROOT
+from support import ROOT, long
 
 DEMOS = sorted(path for path in (ROOT / "demos").glob("*.py") if path.stem != "common")
 
 
-@pytest.mark.parametrize("size", ["quick", pytest.param("full", marks=pytest.mark.validation)])
+@pytest.mark.parametrize("size", ["quick", long("full")])
 @pytest.mark.parametrize("demo", DEMOS, ids=lambda path: path.stem)
 def test_demo(demo, size, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from support import cli, on_ranks, on_two_ranks, record, settings, slope, taylor_rates
+from support import cli, long, on_ranks, on_two_ranks, record, settings, slope, taylor_rates
 
 from melt_adjoint import Boundary, Controller, Material, Problem, Stepper, Target, march
 from melt_adjoint.control import window
@@ -68,7 +68,7 @@ DE_VAHL_DAVIS = {
 @recovers
 @pytest.mark.parametrize(
     ("rayleigh", "cells"),
-    [(1e3, 24), (1e4, 32), pytest.param(1e6, 96, marks=pytest.mark.validation)],
+    [(1e3, 24), (1e4, 32), long(1e6, 96)],
 )
 def test_heated_cavity(rayleigh, cells):
     mesh = fd.UnitSquareMesh(cells, cells)
@@ -209,7 +209,7 @@ def slopes_by_tape_and_by_fresh_runs(dimension):
 
 
 @recovers
-@pytest.mark.parametrize(("dimension", "ranks"), [(2, 1), (2, 2), (3, 1)])
+@pytest.mark.parametrize(("dimension", "ranks"), [(2, 1), (2, 2), long(3, 1)])
 def test_the_gradient_equals_central_differences_of_fresh_runs(dimension, ranks):
     by_tape, by_differences = on_ranks(ranks, slopes_by_tape_and_by_fresh_runs, dimension)
     print("gradient", by_tape / by_differences - 1)
@@ -249,6 +249,7 @@ def controlled_history():
 
 
 @recovers
+@pytest.mark.validation
 def test_control_with_flow_is_the_same_on_two_ranks():
     assert on_two_ranks(controlled_history) == pytest.approx(controlled_history(), rel=1e-3)
 

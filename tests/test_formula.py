@@ -94,6 +94,7 @@ def well_formed(random, depth=4):
     | st.randoms(use_true_random=False).map(well_formed)
 )
 @example("0^x + 0^-1")
+@example("x + abs(1*abs(x))")
 def test_any_text_gives_a_value_or_a_clear_error(text):
     try:
         result = Formula(text).to_ufl(VARIABLES)

@@ -10,8 +10,8 @@ from firedrake.adjoint import taylor_test
 from support import (
     cli,
     controlled,
+    long,
     on_ranks,
-    on_two_ranks,
     pocket,
     record,
     taylor_rates,
@@ -122,9 +122,9 @@ def scheduled_difference():
     return max(fd.COMM_WORLD.allgather(np.abs(results[1] - results[0]).max()))
 
 
-def test_a_checkpoint_schedule_changes_neither_gradient_nor_control():
-    assert scheduled_difference() < 1e-8
-    assert on_two_ranks(scheduled_difference) < 1e-8
+@pytest.mark.parametrize("ranks", [1, long(2)])
+def test_a_checkpoint_schedule_changes_neither_gradient_nor_control(ranks):
+    assert on_ranks(ranks, scheduled_difference) < 1e-8
 
 
 def test_zones_get_one_value_each():
@@ -168,11 +168,9 @@ def limited(horizon):
     return history["heat_flow_1"].max(), history["temperature_max"].max()
 
 
-@pytest.mark.parametrize(("horizon", "ranks"), [(1, 1), (3, 1), ("full", 1), (2, 2)])
+@pytest.mark.parametrize(("horizon", "ranks"), [(1, 1), (3, 1), ("full", 1), long(2, 2)])
 def test_limits_bind_and_hold(horizon, ranks):
-    assert (limited(horizon) if ranks == 1 else on_two_ranks(limited, horizon)) == pytest.approx(
-        (9, 1.1), rel=0.005
-    )
+    assert on_ranks(ranks, limited, horizon) == pytest.approx((9, 1.1), rel=0.005)
 
 
 def test_the_limited_plan_is_that_of_another_constrained_optimiser():
@@ -237,6 +235,7 @@ def test_out_of_time_the_flux_is_feasible_and_not_called_converged():
     assert controller.decide(state, budget=1e3).converged
 
 
+@pytest.mark.validation
 def test_feedback_halves_the_error_against_a_plant_that_differs():
     model, target = travelling_front(100, length=2.0)
     target = replace(target, temperature=None)
@@ -324,10 +323,10 @@ def replayed_power(path):
     return record(Stepper(problem, 0.5), 0.5)[0]["heat_flow_1"][-1]
 
 
-def test_replay_in_3d_is_exact_for_a_linear_flux(tmp_path):
+@pytest.mark.parametrize("ranks", [1, long(2)])
+def test_replay_in_3d_is_exact_for_a_linear_flux(tmp_path, ranks):
     rows = [f"0.5,0,{y / 3},{z / 3},{1 + y / 3 + 2 * z / 3}\n" for y in range(4) for z in range(4)]
     (tmp_path / "control.csv").write_text("time,x,y,z,flux\n" + "".join(rows))
-    assert replayed_power(tmp_path / "control.csv") == pytest.approx(2.5, rel=1e-9)
-    assert on_two_ranks(replayed_power, str(tmp_path / "control.csv")) == pytest.approx(
+    assert on_ranks(ranks, replayed_power, str(tmp_path / "control.csv")) == pytest.approx(
         2.5, rel=1e-9
     )

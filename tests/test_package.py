@@ -6,7 +6,7 @@ import shutil
 import sys
 
 import pytest
-from support import ENVIRONMENT, ROOT, execute
+from support import ENVIRONMENT, ROOT, execute, long
 
 import melt_adjoint
 from melt_adjoint.results.stored import read_columns
@@ -22,7 +22,7 @@ PIP_INSTALL = [
 ]
 
 
-@pytest.mark.parametrize("route", ["wheel", "git"])
+@pytest.mark.parametrize("route", ["wheel", long("git")])
 def test_installed_package_runs_the_main_job_outside_the_checkout(tmp_path, route):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(

@@ -14,7 +14,7 @@ import time
 import firedrake as fd
 import numpy as np
 import pytest
-from support import COMMAND, ENVIRONMENT, ROOT, TWO_RANKS, cli, execute, settings
+from support import COMMAND, ENVIRONMENT, ROOT, TWO_RANKS, cli, execute, long, settings
 
 from melt_adjoint import open_run
 
@@ -91,9 +91,7 @@ def assert_same(run, expected):
     assert all((run.folder / file).stat().st_size for file in files)
 
 
-@pytest.mark.parametrize(
-    "seed", [0, 1, 2, *(pytest.param(seed, marks=pytest.mark.validation) for seed in range(3, 20))]
-)
+@pytest.mark.parametrize("seed", [long(0), 1, 2, *map(long, range(3, 20))])
 def test_after_a_kill_at_any_moment_the_run_ends_as_an_unbroken_one(seed, unbroken, tmp_path):
     case, chance = list(CASES)[seed % 3], random.Random(seed)
     before, after = [(1, 2), (1, 1), (2, 1), (2, 2)][seed % 4]
@@ -151,7 +149,7 @@ def test_a_failed_solve_keeps_its_steps_and_says_what_to_try(tmp_path):
     assert "This run failed" in (tmp_path / "report.html").read_text()
 
 
-@pytest.mark.parametrize("error", ["MemoryError", "ZeroDivisionError"])
+@pytest.mark.parametrize("error", [long("MemoryError"), "ZeroDivisionError"])
 def test_an_error_on_one_rank_ends_both(error, tmp_path):
     script = f"""
 import sys, firedrake

@@ -177,7 +177,8 @@ def _on_ufl(name: str) -> Callable[..., Any]:
     if name in _COMPARISONS.values():
         return lambda a, b: ufl.conditional(getattr(ufl, name)(a, b), 1.0, 0.0)
     special = {
-        "abs": abs,
+        # UFL turns abs(abs(x)) into a node that is its own operand.
+        "abs": lambda value: value if isinstance(value, ufl.classes.Abs) else abs(value),
         "log": ufl.ln,
         "min": lambda *values: reduce(ufl.min_value, values),
         "max": lambda *values: reduce(ufl.max_value, values),
