@@ -104,6 +104,8 @@ def plot(lines: dict[str, dict[int, Run]]) -> None:
         axes.loglog(nodes, seconds := [one.seconds for one in runs.values()], "o-", label=label)
     axes.loglog(nodes[1:], seconds[-1] / 2 * nodes[1:] / nodes[-1], "k:", label="in proportion")
     axes.set(xlabel="nodes", ylabel="seconds for the 15 steps of Example 2")
+    axes.set_xticks(nodes, [f"{count:,}" for count in nodes])
+    axes.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
     axes.legend(frameon=False)
     figure.savefig(OUT / "scaling.png", dpi=110)
 
@@ -154,8 +156,7 @@ def long_run() -> Iterator[Figure]:
 
 def three_dimensions() -> Iterator[Figure]:
     case = HERE / "block.toml"
-    for ranks in (1, 2):
-        run(case, "mesh.cells=[24,24,24]", folder=FOLDER, ranks=ranks)  # Compiles the kernels.
+    run(case, "mesh.cells=[24,24,24]", folder=FOLDER, ranks=2)  # Compiles the kernels.
     one, two = (run(case, folder=FOLDER, ranks=ranks) for ranks in (1, 2))
     np.testing.assert_allclose(one.stored.history["cost"], two.stored.history["cost"], rtol=1e-3)
     what = f"3D, {one.stored.summary['mesh']['nodes']:,} nodes"
