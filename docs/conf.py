@@ -1,3 +1,8 @@
+import os
+
+# Otherwise PETSc, which is handed Sphinx's arguments, lists them as unused.
+os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"
+
 project = "melt_adjoint"
 extensions = ["myst_parser", "sphinx.ext.autodoc"]
 myst_heading_anchors = 3

@@ -43,7 +43,7 @@ class PenaltyController:
     """Instantaneous control by the paper's penalised and regularised problems.
 
     ``penalties`` are the gammas of the path, and ``regularisations`` their epsilons; the defaults
-    are the paper's. With ``complementarity``, the path stops once (xi, |y|) is at most that.
+    are the paper's. With ``complementarity``, the path stops once (xi, y) is that small.
     """
 
     @no_annotations
