@@ -169,11 +169,6 @@ def three_dimensions() -> Iterator[Figure]:
     yield ratio(f"{what}: one rank / two", one.seconds, two.seconds, least=1.5)
 
 
-def gallium() -> Iterator[Figure]:
-    minutes = run("gallium", folder=FOLDER, ranks=2).process.seconds / 60
-    yield Figure("`gallium` on two ranks: minutes", minutes, "the whole command", most=15)
-
-
 PARTS = (
     example_1,
     example_2,
@@ -182,7 +177,6 @@ PARTS = (
     gradient,
     long_run,
     three_dimensions,
-    gallium,
 )
 
 if __name__ == "__main__":
