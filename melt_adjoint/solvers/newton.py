@@ -1,5 +1,6 @@
 """Newton's method in enthalpy, which converges where Newton's method in temperature does not."""
 
+import itertools
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -11,6 +12,9 @@ from .linear import Jacobian, LinearSolver
 
 _TOLERANCE = 1e-13  # Of the residual, relative to the terms that cancel in it.
 _PREDICTED_STEPS = 10
+_FREELY_PREDICTED = 6  # After so many steps, prediction ends once the front has settled.
+_SETTLING_STEPS = 12
+_SETTLED = 0.2  # A front has settled once a step changes the phase of at most this share of it.
 _NARROWING = 2.0  # Of the melting zone, from one stage to the next.
 _STEPS_FOR_A_WIDTH = 2
 _PATIENCE = 12  # Steps without a new smallest residual before an attempt is given up.
@@ -68,7 +72,8 @@ class Newton:
         predict: bool = False,
     ) -> Array | None:
         smallest, stalled, seen = np.inf, 0, set()
-        for step in range(self._most_steps):
+        last_step = _PREDICTED_STEPS if predict else self._most_steps
+        for step in itertools.count():
             linearisation = system(enthalpy)
             residual = linearisation.residual - goal
             error = np.abs(residual)
@@ -86,14 +91,25 @@ class Newton:
                 front = self._ranks.sum(enthalpy < 0), self._ranks.sum(enthalpy < molten)
                 stalled *= front in seen
                 seen.add(front)
-            if stalled > _PATIENCE or (predict and step == _PREDICTED_STEPS):
+            if stalled > _PATIENCE or step == last_step:
                 return None
             updated = self._step(linearisation.jacobian, residual, enthalpy, molten)
+            if (
+                predict
+                and step >= _FREELY_PREDICTED
+                and self._has_settled(enthalpy, updated, molten)
+            ):
+                # Further predictions could push its last few nodes to and fro for ever.
+                predict, last_step = False, step + _SETTLING_STEPS
             if predict:
                 enthalpy = self._predict_front(linearisation.jacobian, enthalpy, updated, molten)
             else:
                 enthalpy = self._one_kink_at_a_time(enthalpy, updated, molten)
         return None
+
+    def _has_settled(self, before: Array, after: Array, molten: Array) -> bool:
+        phases, count = _phases(before, molten), self._ranks.sum
+        return count(phases != _phases(after, molten)) <= _SETTLED * count(phases == 1)
 
     def _one_kink_at_a_time(self, before: Array, after: Array, molten: Array) -> Array:
         """Let the liquid settle before the solid changes. Changing both at once can cycle."""
