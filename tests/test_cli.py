@@ -1,11 +1,14 @@
 """The command line, from the outside."""
 
 import json
+import os
+import signal
+import subprocess
 import sys
 
 import numpy as np
 import pytest
-from support import COMMAND, TWO_RANKS, cli, execute
+from support import COMMAND, ENVIRONMENT, TWO_RANKS, cli, execute
 
 from melt_adjoint.results.stored import read_columns
 
@@ -216,3 +219,13 @@ def test_a_run_that_does_not_converge_fails_and_says_where(tmp_path):
     assert "did not converge" in printed
     assert json.loads((tmp_path / "summary.json").read_text())["status"] == "unconverged"
     assert read_columns(tmp_path / "history.csv")["converged"][1] == 0
+
+
+def test_a_closed_pipe_ends_the_command_as_quietly_as_any_other():
+    reader, writer = os.pipe()
+    os.close(reader)
+    done = subprocess.run(
+        [*COMMAND, "check", "paper-1d"], stdout=writer, stderr=subprocess.PIPE, env=ENVIRONMENT
+    )
+    os.close(writer)
+    assert (done.returncode, done.stderr) == (-signal.SIGPIPE, b"")

@@ -7,6 +7,7 @@ import argparse
 import gc
 import io
 import os
+import signal
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -123,6 +124,8 @@ def _first_import() -> Iterator[None]:
     finally:
         gc.freeze()
         gc.enable()
+        # PETSc would report a crash when the reader of a pipe, such as head, has seen enough.
+        signal.signal(signal.SIGPIPE, signal.SIG_DFL)
 
 
 def _run(arguments: argparse.Namespace) -> int:
@@ -147,7 +150,8 @@ def _check(arguments: argparse.Namespace) -> int:
 
     loaded = load_case(arguments.case, arguments.set)
 
-    from .check import check
+    with _first_import():
+        from .check import check
 
     check(loaded)
     return DONE
