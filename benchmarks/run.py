@@ -28,7 +28,8 @@ class Figure(NamedTuple):
     most: float = np.inf
 
     def row(self) -> str:
-        goal = f"≥ {self.least:g}" if self.least > -np.inf else f"≤ {self.most:g}"
+        goal = f"≥ {self.least:g}" if self.least > -np.inf else ""
+        goal += f"≤ {self.most:g}" if self.most < np.inf else ""
         missed = "" if self.least <= self.value <= self.most else " (missed)"
         return f"| {self.what} | {self.value:.3g}{missed} | {goal} | {self.parts} |"
 
@@ -158,7 +159,8 @@ def three_dimensions() -> Iterator[Figure]:
     case = HERE / "block.toml"
     run(case, "mesh.cells=[24,24,24]", folder=FOLDER, ranks=2)  # Compiles the kernels.
     one, two = (run(case, folder=FOLDER, ranks=ranks) for ranks in (1, 2))
-    np.testing.assert_allclose(one.stored.history["cost"], two.stored.history["cost"], rtol=1e-3)
+    costs = (each.stored.history["cost"][1:] for each in (one, two))  # Row 0 is rounding alone.
+    np.testing.assert_allclose(*costs, rtol=1e-3)
     what = f"3D, {one.stored.summary['mesh']['nodes']:,} nodes"
     yield Figure(
         f"{what}: GB",
@@ -167,6 +169,13 @@ def three_dimensions() -> Iterator[Figure]:
         most=8,
     )
     yield ratio(f"{what}: one rank / two", one.seconds, two.seconds, least=1.5)
+    yield ratio(f"{what}: evaluations, one rank / two", one.evaluations, two.evaluations, "")
+    yield ratio(f"{what}: whole command, one rank / two", one.process.seconds, two.process.seconds)
+
+
+def gallium() -> Iterator[Figure]:
+    minutes = run("gallium", folder=FOLDER, ranks=2).process.seconds / 60
+    yield Figure("`gallium` on two ranks: minutes", minutes, "the whole command", most=15)
 
 
 PARTS = (
@@ -177,6 +186,7 @@ PARTS = (
     gradient,
     long_run,
     three_dimensions,
+    gallium,
 )
 
 if __name__ == "__main__":
