@@ -16,6 +16,8 @@ from .upstream import Space
 Array: TypeAlias = NDArray[np.float64]
 Mask: TypeAlias = NDArray[np.bool_]
 
+_ROUNDING = 1e-13  # Of an entry of a matrix, over the diagonal.
+
 
 def read(function: Any) -> Array:
     """A copy of the owned values of a Function, Cofunction or Constant."""
@@ -94,6 +96,23 @@ class Sparse:
         self.mat.multTranspose(self._right, difference)
         difference.axpy(-1, self._left)
         return difference.norm() <= 1e-13 * self._left.norm()
+
+    def pruned(self) -> "Sparse":
+        """If it is symmetric, without its zeros. On a grid, they are up to half of conduction's."""
+        if self.mat.sizes[0][1] != self.mat.sizes[1][1] or not self.is_symmetric:
+            return self
+        twice = self.mat.transpose(PETSc.Mat())  # Free of rounding that could skew the pattern.
+        twice.axpy(1.0, self.mat, PETSc.Mat.Structure.UNKNOWN)
+        starts, columns, values = twice.getValuesCSR()
+        scale = twice.createVecLeft()
+        scale.setArray(np.maximum(np.abs(self.diagonal), 1e-150) ** -0.5)
+        twice.diagonalScale(scale, scale)
+        rows = np.repeat(np.arange(*twice.getOwnershipRange()), np.diff(starts))
+        kept = (np.abs(twice.getValuesCSR()[2]) > _ROUNDING) | (columns == rows)
+        twice.destroy()
+        starts = np.r_[0, np.cumsum(kept)][starts].astype(PETSc.IntType)
+        entries = starts, columns[kept], values[kept] / 2
+        return Sparse(PETSc.Mat().createAIJ(self.mat.sizes, csr=entries, comm=self.mat.comm))
 
 
 def node_coordinates(mesh: fd.MeshGeometry) -> Array:

@@ -29,7 +29,33 @@ _Array: TypeAlias = NDArray[np.float64]
 
 def assembler_of(form: Any, **options: Any) -> Callable[..., Any]:
     """``assemble`` without its search for the kernel, which takes longer than a small mesh."""
-    return get_assembler(form, **options).assemble
+    return _assembler(form, **options).assemble
+
+
+def _assembler(form: Any, **options: Any) -> Any:
+    assembler = get_assembler(form, **options)
+    assembler._check_tensor = lambda tensor: None  # It makes a new function space each time.
+    return assembler
+
+
+def some_cells(mesh: fd.MeshGeometry, chosen: NDArray[np.bool_]) -> op2.Subset:
+    return op2.Subset(mesh.cell_set, np.flatnonzero(chosen))
+
+
+def assembler_within(form: Any) -> Callable[[op2.Subset], Any]:
+    """From some cells to a form's tensor on them alone. Each call fills the same tensor."""
+    first, *others = form.integrals()  # The cells of one integral hold for all.
+    none = some_cells(first.ufl_domain(), np.zeros(0, bool))
+    form = type(form)([first.reconstruct(subdomain_data=none), *others])
+    assembler = _assembler(form, mat_type="aij")
+    tensor = assembler.assemble()
+
+    def assemble(cells: op2.Subset) -> Any:
+        for loop in assembler._parloops:
+            loop.iterset = cells
+        return assembler.assemble(tensor=tensor)
+
+    return assemble
 
 
 @cache
@@ -41,6 +67,14 @@ def let_ranks_end_together() -> None:
     """
     PETSc.Vec().create(PETSc.COMM_WORLD).incRef()
     PETSc.garbage_cleanup(PETSc.COMM_WORLD)
+
+
+class CheckpointFile(fd.CheckpointFile):
+    """For one mesh. Firedrake's own goes over all of it three times for each function saved."""
+
+    def _save_mesh_topology(self, tmesh: Any) -> None:
+        if tmesh.topology_dm.getName() not in self.require_group(self._path_to_topologies()):
+            super()._save_mesh_topology(tmesh)
 
 
 def is_scheduled(tape: Tape) -> bool:

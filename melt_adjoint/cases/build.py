@@ -16,6 +16,7 @@ from ..control.penalty.controller import PenaltyController
 from ..control.scheduler import Scheduler
 from ..control.target import Target
 from ..physics.domain import Domain
+from ..steps.flow_step import SIMULATION_TOLERANCE
 from ..steps.stepper import Stepper
 from . import schema, values
 from .dimensions import kind_in, role
@@ -94,6 +95,8 @@ class _Assembly:
             controller = self._fitter(stepper)
         elif chooses:
             controller = self._controller(stepper, for_tao)
+        if controller is None and stepper.flow_step is not None:
+            stepper.flow_step.tolerance = SIMULATION_TOLERANCE
         goal = controller.goal if controller else self._goal_to_check(stepper)
         return Job(stepper, controller, goal, self._fields)
 

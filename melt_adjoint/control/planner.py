@@ -37,7 +37,7 @@ class Planner:
         self._limits = limits
         self._bounds = bounds
         self._flux_scale = flux_scale
-        self._tolerance = tolerance
+        self.tolerance = tolerance
         self._has_warned = False
         self.evaluations = 0
 
@@ -101,7 +101,7 @@ class Planner:
         """A plan that keeps the limits, at which the tape is left, and whether it is optimal."""
         for rounds in range(1, _MOST_ROUNDS + 1):
             search = Search(
-                functional, plan, self._bounds, self._flux_scale(), self._tolerance, deadline
+                functional, plan, self._bounds, self._flux_scale(), self.tolerance, deadline
             )
             try:
                 for _ in range(_MOST_RESTARTS):

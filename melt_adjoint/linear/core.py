@@ -71,10 +71,10 @@ class Core:
             self._vector.setArray(diagonal[self._nodes])
             self._matrix.setDiagonal(self._vector)
 
-    def solve(self, load: Array, weights: Array | float, *, rough: bool) -> Array:
+    def solve(self, load: Array, weights: Array | float, *, slack: float) -> Array:
         """``weights`` make the rows of the residual comparable."""
         if self._is_whole:
-            return self._solver.solve(load, rough=rough)
+            return self._solver.solve(load, slack=slack)
         largest, solution, residual = self._ranks.max, np.zeros_like(load), load
         weights = weights / np.maximum(self._ranks.row_sizes(load * weights), 1e-250)
         for _ in range(_MOST_SWEEPS):
@@ -84,7 +84,7 @@ class Core:
             if in_core := not largest(errors * self._outside) > _TOLERANCE:
                 change = np.zeros_like(load)
                 inner = residual[..., self._nodes]
-                change[..., self._nodes] = self._solver.solve(inner, rough=rough)
+                change[..., self._nodes] = self._solver.solve(inner, slack=slack)
             else:
                 change = self._outside * residual / self._diagonal
             solution += change

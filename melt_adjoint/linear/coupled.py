@@ -15,6 +15,8 @@ PIVOTING = {
     "pc_factor_mat_solver_type": "mumps",
     "mat_mumps_icntl_14": 100,
 }
+# On a small system, minimum degree and no matching halve the time of the first factorisation.
+_QUICK_ANALYSIS, _MOST_FOR_IT = {"mat_mumps_icntl_7": 0, "mat_mumps_icntl_6": 0}, 50_000
 
 
 class Blocks(NamedTuple):
@@ -28,15 +30,19 @@ class Blocks(NamedTuple):
 
 
 class CoupledFactors:
-    """Call `update` first, and again with other values in the same places."""
+    """Call `update` first, and again with other values in the same places.
+
+    It takes the arguments of `SplitSolver`, but needs neither ``carried`` nor ``rough``.
+    """
 
     def __init__(self) -> None:
         self._matrix: PETSc.Mat = None
 
-    def update(self, blocks: Blocks) -> None:
+    def update(self, blocks: Blocks, carried: Array) -> None:
         whole = blocks.joined()
         if self._matrix is None:
-            self._matrix, self._solver = whole, MatrixSolver(whole, 1, PIVOTING, symmetric=False)
+            options = PIVOTING | (_QUICK_ANALYSIS if whole.size[0] <= _MOST_FOR_IT else {})
+            self._matrix, self._solver = whole, MatrixSolver(whole, 1, options, symmetric=False)
         else:
             # Copying into the same matrix keeps the symbolic factorisation.
             whole.copy(self._matrix, PETSc.Mat.Structure.SAME)

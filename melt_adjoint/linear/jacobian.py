@@ -55,15 +55,12 @@ class LinearSolver:
         configure(PETSc.KSP().create(ranks.comm), options)  # Refuse a bad option before any solve.
 
     def solve(
-        self, jacobian: Jacobian, load: Array, *, transposed: bool = False, rough: bool = False
+        self, jacobian: Jacobian, load: Array, *, transposed: bool = False, slack: float = 0.0
     ) -> Array:
-        """The load may be a batch of rows.
-
-        ``rough`` lets an iterative solver stop early, for a caller that iterates itself.
-        """
+        """The load may be a batch of rows. An iterative solver may leave a share, ``slack``."""
         self._update(jacobian)
         if transposed:
-            solution = self._solve_scaled(load / self._scale, transposed=True, rough=rough)
+            solution = self._solve_scaled(load / self._scale, transposed=True, slack=slack)
             if self._any_fixed:
                 load = load - jacobian.coupled(solution, transposed=True)
         else:
@@ -71,20 +68,20 @@ class LinearSolver:
             if self._any_fixed and self._ranks.any(load[..., self._fixed] != 0):
                 known = np.where(self._fixed, load / jacobian.diagonal, 0)
                 free_load = load - jacobian.coupled(known, transposed=False)
-            solution = self._solve_scaled(free_load, transposed=False, rough=rough) / self._scale
+            solution = self._solve_scaled(free_load, transposed=False, slack=slack) / self._scale
         if self._any_fixed:
             solution[..., self._fixed] = load[..., self._fixed] / jacobian.diagonal[self._fixed]
         return solution
 
-    def _solve_scaled(self, load: Array, *, transposed: bool, rough: bool) -> Array:
+    def _solve_scaled(self, load: Array, *, transposed: bool, slack: float) -> Array:
         assert self._solver is not None
         assert self._matrix is not None
         if self._any_fixed:
             load = np.where(self._fixed, 0, load)
         if isinstance(self._solver, Core):
-            solution = self._solver.solve(load, self._scale if transposed else 1.0, rough=rough)
+            solution = self._solver.solve(load, self._scale if transposed else 1.0, slack=slack)
         else:
-            solution = self._solver.solve(load, transposed=transposed, rough=rough)
+            solution = self._solver.solve(load, transposed=transposed, slack=slack)
         if not self._solver.is_direct:
             # Where the slope is tiny, so is the temperature, and a norm overlooks its error.
             residual = load - self._matrix.times(solution, transposed=transposed)

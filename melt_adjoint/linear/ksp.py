@@ -11,7 +11,6 @@ from ..errors import SolveError
 from ..options import configure
 
 _MOST_FOR_A_DIRECT_SOLVER = {1: np.inf, 2: 1_000_000, 3: 8_000}
-_ROUGH = 1e-4
 # On a graded plane mesh, minimum degree halves the work of PETSc's own nested dissection.
 _ORDERINGS = {
     1: "natural",
@@ -19,7 +18,7 @@ _ORDERINGS = {
     3: "nd",
 }
 # Over-relaxed Gauss-Seidel needs no set-up, and beats multigrid while it needs few iterations.
-_SWEEPS = {"pc_type": "sor", "pc_sor_omega": 1.6, "ksp_max_it": 250}
+_SWEEPS = {"pc_type": "sor", "pc_sor_omega": 1.7, "ksp_max_it": 250}
 _TRANSPOSABLE = {"pc_type": "bjacobi"}
 _MULTIGRID = {"pc_type": "gamg", "ksp_max_it": 1000}
 
@@ -29,6 +28,11 @@ def direct_options(dimension: int, ranks: int, *, symmetric: bool) -> dict[str, 
     if ranks > 1:
         return options | {"pc_factor_mat_solver_type": "mumps"}
     return options | {"pc_factor_mat_ordering_type": _ORDERINGS[dimension]}
+
+
+def is_large(size: int, dimension: int) -> bool:
+    """Whether a system is left to an iterative solver."""
+    return size > _MOST_FOR_A_DIRECT_SOLVER[dimension]
 
 
 def subset(matrix: PETSc.Mat, chosen: Mask) -> PETSc.IS:
@@ -58,7 +62,7 @@ class MatrixSolver:
         krylov: dict[str, Any] = {"ksp_type": "cg" if symmetric else "gmres", "ksp_rtol": 1e-11}
         if "pc_type" in options:
             choices = [krylov]
-        elif matrix.getSize()[0] > _MOST_FOR_A_DIRECT_SOLVER[dimension]:
+        elif is_large(matrix.getSize()[0], dimension):
             choices = [krylov | _SWEEPS | ({} if symmetric else _TRANSPOSABLE), krylov | _MULTIGRID]
         else:
             choices = [direct_options(dimension, matrix.comm.size, symmetric=symmetric)]
@@ -72,18 +76,19 @@ class MatrixSolver:
         self._tolerance = self._ksp.rtol
         self.is_direct = self._ksp.getType() == "preonly"
 
-    def solve(self, load: Array, *, transposed: bool = False, rough: bool = False) -> Array:
+    def solve(self, load: Array, *, transposed: bool = False, slack: float = 0.0) -> Array:
+        """An iterative solver may leave the share ``slack`` of the residual."""
         if self._unread is not None:
             # PETSc reads the options of a factorisation when it first makes one.
             with self._unread.inserted_options():
                 self._ksp.setUp()
             self._unread = None
         if not self.is_direct:
-            self._ksp.rtol = _ROUGH if rough else self._tolerance
+            self._ksp.rtol = max(slack, self._tolerance)
         if load.ndim == 2:
             if self.is_direct and not transposed:
                 return _solve_batch(self._ksp, load)
-            return np.array([self.solve(row, transposed=transposed, rough=rough) for row in load])
+            return np.array([self.solve(row, transposed=transposed, slack=slack) for row in load])
         self._load.setArray(load)
         solve = self._ksp.solveTranspose if transposed and not self._symmetric else self._ksp.solve
         solve(self._load, self._solution)
@@ -91,7 +96,7 @@ class MatrixSolver:
             if self._choices:
                 self._ksp.destroy()
                 self._take_next_choice()
-                return self.solve(load, transposed=transposed, rough=rough)
+                return self.solve(load, transposed=transposed, slack=slack)
             names = {
                 code: name
                 for name, code in vars(PETSc.KSP.ConvergedReason).items()

@@ -66,6 +66,8 @@ class Search:
         self._has_settled = self.may_restart = False
         #: The curvature of the cost along the first step that had any.
         self.first_curvature = 0.0
+        #: The size of the gradient at the latest iterate, where no bound blocks it.
+        self.slope = 0.0
         self._functional = functional
         self._plan = start
         self._bounds = bounds
@@ -152,7 +154,7 @@ class Search:
         self._iterates = [*self._iterates[-_STALLED_STEPS:], trial]
 
         blocked = np.where(trial.gradient > 0, x <= self.lower, x >= self.upper)
-        slope = self._norm(np.where(blocked, 0, trial.gradient))
+        self.slope = slope = self._norm(np.where(blocked, 0, trial.gradient))
         self._first_slope = self._first_slope or slope
         # A long step may have taken its curvature from another piece.
         settled = len(self._iterates) > 1 and self._is_near(trial, self._iterates[-2], _SHORT_STEP)

@@ -35,6 +35,8 @@ _DEFAULTS = {
     "tao_grtol": 0.0,
     "tao_gttol": 0.0,
 }
+_FIRST_CHANGE = 0.05  # Of the plan, at most.
+_SCALES = 1e-7, 100.0  # PETSc keeps the first step, over the gradient, within these.
 _Reason = PETSc.TAO.ConvergedReason
 
 
@@ -49,6 +51,7 @@ class TaoOptimizer:
         self._ranks = ranks
         self._settings = _defaults(kind) | dict(options)
         self._newton = kind in _NEWTON_TYPES
+        self._paces = kind == "bqnls" and "tao_ls_stepinit" not in options
         self._create(0)  # Refuses a bad option before any solve.
 
     def _create(self, size: int) -> None:
@@ -77,6 +80,8 @@ class TaoOptimizer:
         def test(tao: PETSc.TAO) -> None:
             if search.accept(self._x.array_r):
                 tao.setConvergedReason(_Reason.CONVERGED_USER)
+            elif self._paces:
+                tao.getLineSearch().setInitialStepLength(self._stride(search))
 
         if self._ranks.any(self._size != len(search.start)):
             self._create(len(search.start))
@@ -105,6 +110,18 @@ class TaoOptimizer:
             search.line_search_failed()
         elif reason > 0 and reason != _Reason.CONVERGED_USER:
             search.optimiser_converged()
+
+    def _stride(self, search: Search) -> float:
+        """The share of its step that the line search tries first.
+
+        TAO's first step aims at a cost of 0, which from a good plan is far off and slow to solve.
+        """
+        iteration, cost, *_ = self._tao.getSolutionStatus()
+        size, slope = self._ranks.dot(search.start, search.start) ** 0.5, search.slope
+        if iteration or not (size and cost and slope):
+            return 1.0
+        aimed = 2 * abs(cost) / slope
+        return min(aimed, _FIRST_CHANGE * size) / (slope * np.clip(aimed / slope, *_SCALES))
 
 
 class _Hessian:

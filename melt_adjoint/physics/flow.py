@@ -156,6 +156,7 @@ class FlowEquation:
         )
         # Only liquid moves, and all of it holds the same latent heat, so that needs no carrying.
         capacity = material.volumetric_heat_capacity.liquid
+        self.superheat = superheat
         self.heat_terms = advection(superheat, v, heat_test, dx) + streamline_diffusion(
             temperature, v, capacity, conductivity, metric, heat_test, dx
         )

@@ -19,6 +19,7 @@ from pyadjoint import no_annotations
 from ..arrays import Array
 from ..errors import BrokenWrite, InputError
 from ..ranks import Ranks
+from ..upstream import CheckpointFile
 from . import folder as names
 
 _GROUP = "melt_adjoint"
@@ -116,8 +117,8 @@ class CheckpointWriter:
 
 
 @contextmanager
-def _opened(path: Path, mode: str, comm: Any) -> Iterator[fd.CheckpointFile]:
-    file = fd.CheckpointFile(str(path), mode, comm=comm)
+def _opened(path: Path, mode: str, comm: Any) -> Iterator[CheckpointFile]:
+    file = CheckpointFile(str(path), mode, comm=comm)
     try:
         yield file
     except BaseException:

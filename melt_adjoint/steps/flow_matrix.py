@@ -1,11 +1,11 @@
-"""The Jacobian of flow and heat together, ready to be solved with."""
+"""The residuals of flow and heat together, and their Jacobian, ready to be solved with."""
 
 import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 
-from ..arrays import Array, Mask
+from ..arrays import Array, Mask, read
 from ..errors import SolveError
 from ..linear.coupled import Blocks, CoupledFactors
 from ..linear.ksp import subset
@@ -13,6 +13,8 @@ from ..linear.saddle import SplitSolver
 from ..physics.flow import FlowEquation
 from ..taping.assembly import assembled
 from ..taping.functional import differentiate
+from ..taping.pointwise import NodalFunction
+from ..taping.symbols import terminals
 from ..taping.values import Memo, Point
 from .heat_step import HeatStep
 from .melt import Melt
@@ -35,31 +37,42 @@ class FlowMatrix:
         self._heat, self._temperature = heat, temperature
         self._ranks, self._dimension = heat.symbols.ranks, heat.linear.dimension
         self._velocities = equation.flow.dat[0].data_ro.size
+        self._superheat = NodalFunction(heat.symbols.adopt(equation.superheat), heat.symbols)
+        self.melt = Melt(equation, heat.symbols)
+        self._force = self.melt.assembler(differentiate(lagrangian, multiplier))
+        self._lack = assembled(differentiate(lagrangian, heat.multiplier), heat.symbols)
         pairs = (
             (multiplier, equation.flow),
             (multiplier, temperature),
             (heat.multiplier, equation.flow),
         )
         forms = [differentiate(differentiate(lagrangian, row), column) for row, column in pairs]
-        self._blocks = [None if form.empty() else assembled(form, heat.symbols) for form in forms]
-        self.free = Melt(equation, self._ranks).free
+        self._blocks = [None if form.empty() else self.melt.assembler(form) for form in forms]
         self._free = ~equation.no_slip
         self._solver: CoupledFactors | SplitSolver | None = None
         reads = [symbol for symbol in heat.form.inputs if symbol is not heat.multiplier]
-        reads += [symbol for block in self._blocks if block for symbol in block.inputs]
+        reads += terminals(*(form for form in forms if not form.empty()))
         self.factorise = Memo(self._ranks, dict.fromkeys(reads), self._factorise)
 
+    def residuals(self, at: Point) -> tuple[Array, Array]:
+        """Of the flow and the heat, at a closed point whose fixed enthalpies are right."""
+        lack = self._lack(at).copy()
+        lack[self._heat.fixed] = 0
+        return read(self._force(at)), lack
+
     def _factorise(self, at: Point) -> None:
-        blocks = self._assemble(at, free := self.free(at))
+        blocks = self._assemble(at, free := self.melt.free(at))
         if self._solver is None or self._ranks.any(free != self._free):
             self._discard_solver()
             self._free, self._solver = free, CoupledFactors()
             if self._ranks.sum(free) > MOST_FACTORISED[self._dimension]:
-                self._solver = SplitSolver(np.flatnonzero(free) < self._velocities)
-        self._solver.update(blocks)
+                self._solver = SplitSolver(free, self._velocities, self._dimension)
+        carried = np.array(self._superheat(at))
+        carried[self._heat.fixed] = 0
+        self._solver.update(blocks, carried)
 
     def _assemble(self, at: Point, free: Mask) -> Blocks:
-        blocks: list[PETSc.Mat] = [block and block(at).mat for block in self._blocks]
+        blocks: list[PETSc.Mat] = [block and block(at).petscmat for block in self._blocks]
         by_flow, by_temperature, heat_by_flow = blocks
         heat = self._heat_by_enthalpy(at)
         flow, nodes = subset(by_flow, free), subset(heat, np.ones(heat.local_size[0], dtype=bool))

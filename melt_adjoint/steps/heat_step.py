@@ -1,6 +1,7 @@
 """The implicit heat step as an operation on the tape."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -70,6 +71,18 @@ class HeatStep(Implicit):
         dimension = symbols.space.mesh().geometric_dimension
         self.linear = LinearSolver(symbols.ranks, fixed, dimension, petsc)
         self.newton = Newton(symbols.ranks, self.linear, volumes, ~fixed)
+        self._slack = 0.0
+
+    @contextmanager
+    def roughly(self, tolerance: float) -> Iterator[None]:
+        """Solve only as closely as a search needs, whose plan may be off by this share."""
+        self._slack = min(tolerance, 1e-2) / 100
+        # Near its minimum, the cost changes with the square of the plan's error.
+        self.newton.allowance = 10 * self._slack**2
+        try:
+            yield
+        finally:
+            self._slack = self.newton.allowance = 0.0
 
     def value(self, at: Point, previous: Point) -> Point:
         self.before_solve()
@@ -117,7 +130,7 @@ class HeatStep(Implicit):
     def solve_adjoint(self, at: Point, weights: Point) -> tuple[Point, Array]:
         jacobian = self.jacobian(at)
         weight = weights.get(self._enthalpy, self.symbols.zero(self._enthalpy))
-        multiplier = -self.linear.solve(jacobian, weight, transposed=True)
+        multiplier = -self.linear.solve(jacobian, weight, transposed=True, slack=self._slack)
         by_held = np.zeros_like(multiplier)
         by_held[self.fixed] = -jacobian.diagonal[self.fixed] * multiplier[self.fixed]
         multiplier[self.fixed] = 0

@@ -15,6 +15,7 @@ from ..ranks import Ranks
 _TOLERANCE = 1e-13  # Of the residual, relative to the terms that cancel in it.
 # Once it has stopped falling: a solid within rounding of its melting point flips to and fro.
 _AT_A_KINK = 1e-11
+_LEAST_SLACK, _MOST_SLACK = 1e-3, 0.1  # The share of a residual that a linear solve may leave.
 _PREDICTED_STEPS = 10
 _FREELY_PREDICTED = 6  # After so many steps, prediction ends once the front has settled.
 _SETTLING_STEPS = 12
@@ -49,6 +50,8 @@ class Newton:
         self._most_steps = 100 + int(ranks.sum(np.ones_like(volumes)))
         self._cells_across = ranks.sum(np.ones_like(volumes)) ** (1 / linear.dimension)
         self.iterations = 0
+        #: A looser tolerance, for a solution that is only a trial.
+        self.allowance = 0.0
 
     def solve(self, system: System, guess: Array, molten: Array) -> Array:
         """The enthalpy at which the residual vanishes. Melting lasts from 0 to ``molten``."""
@@ -88,7 +91,8 @@ class Newton:
                 return None
             # One step is always taken, so that no heat is too little to be noticed.
             tolerance, before = _AT_A_KINK if total > before / 2 else _TOLERANCE, total
-            if total == 0 or (step and not self._ranks.any(error > tolerance * linearisation.size)):
+            worst = self._ranks.max(error / linearisation.size)
+            if total == 0 or (step and worst <= max(tolerance, self.allowance)):
                 return enthalpy
             smallest, stalled = (total, 0) if total < 0.9999 * smallest else (smallest, stalled + 1)
             if stalled:
@@ -98,7 +102,9 @@ class Newton:
                 seen.add(front)
             if stalled > _PATIENCE or step == last_step:
                 return None
-            updated = self._step(linearisation.jacobian, residual, enthalpy, molten)
+            needed = max(_TOLERANCE, self.allowance) / max(worst, _TOLERANCE)
+            slack = min(max(needed / 10, _LEAST_SLACK), _MOST_SLACK)
+            updated = self._step(linearisation.jacobian, residual, enthalpy, molten, slack)
             if (
                 predict
                 and step >= _FREELY_PREDICTED
@@ -115,8 +121,8 @@ class Newton:
         return None
 
     def _has_settled(self, before: Array, after: Array, molten: Array) -> bool:
-        phases, count = _phases(before, molten), self._ranks.sum
-        return count(phases != _phases(after, molten)) <= _SETTLED * count(phases == 1)
+        was, count = phases(before, molten), self._ranks.sum
+        return count(was != phases(after, molten)) <= _SETTLED * count(was == 1)
 
     def _one_kink_at_a_time(self, before: Array, after: Array, molten: Array) -> Array:
         """Let the liquid settle before the solid changes. Changing both at once can cycle."""
@@ -125,9 +131,16 @@ class Newton:
             return np.where(was_solid, np.minimum(after, molten / 2), after)
         return np.where(was_solid, np.minimum(after, -_TOLERANCE * molten), np.maximum(after, 0))
 
-    def _step(self, jacobian: Jacobian, residual: Array, enthalpy: Array, molten: Array) -> Array:
+    def _step(
+        self,
+        jacobian: Jacobian,
+        residual: Array,
+        enthalpy: Array,
+        molten: Array,
+        slack: float = _LEAST_SLACK,
+    ) -> Array:
         self.iterations += 1
-        updated = enthalpy - self._linear.solve(jacobian, residual, rough=True)
+        updated = enthalpy - self._linear.solve(jacobian, residual, slack=slack)
         # Rounding must not tip a solid at its melting point over the kink.
         updated[(updated > -_TOLERANCE / 10 * molten) & (updated < 1e-100 * molten)] = 0
         return updated
@@ -145,7 +158,7 @@ class Newton:
         while reach > 0.5:
             width = range_for_one_cell * reach**2
             for _ in range(_STEPS_FOR_A_WIDTH):
-                here, before = system(enthalpy), _phases(enthalpy, molten)
+                here, before = system(enthalpy), phases(enthalpy, molten)
                 rise, residual, couplings = np.clip(enthalpy / molten, 0, 1), here.residual, []
                 for matrix, slope in here.jacobian.couplings:
                     residual = residual + self._free * matrix.times(width * rise)
@@ -154,7 +167,7 @@ class Newton:
                     Jacobian(here.jacobian.diagonal, couplings), residual, enthalpy, molten
                 )
                 enthalpy = self._keep_a_front(before == 1, enthalpy, molten)
-                if not ranks.any(_phases(enthalpy, molten) != before):
+                if not ranks.any(phases(enthalpy, molten) != before):
                     break
             reach /= _NARROWING
         return enthalpy
@@ -163,7 +176,7 @@ class Newton:
         """With no node melting, the next step would know nothing of the latent heat."""
         off_centre = np.where(was_melting & self._free, np.abs(enthalpy / molten - 0.5), np.inf)
         nearest = self._ranks.min(off_centre)
-        if nearest == np.inf or self._ranks.any(self._free & (_phases(enthalpy, molten) == 1)):
+        if nearest == np.inf or self._ranks.any(self._free & (phases(enthalpy, molten) == 1)):
             return enthalpy
         return np.where(off_centre < 1.01 * nearest, molten / 2, enthalpy)
 
@@ -204,6 +217,6 @@ def _nearer(before: Array, one: Array, other: Array) -> Array:
     return np.where(np.abs(other - before) < 0.9 * np.abs(one - before), other, one)
 
 
-def _phases(enthalpy: Array, molten: Array) -> Array:
+def phases(enthalpy: Array, molten: Array) -> Array:
     """0 for solid, 1 for melting and 2 for liquid."""
     return 1.0 * (enthalpy >= 0) + (enthalpy >= molten)

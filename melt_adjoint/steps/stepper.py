@@ -13,6 +13,7 @@ from ufl.core.expr import Expr
 
 from ..arrays import Array, nodes_on, read, write
 from ..errors import InputError, SolveError, suggestion
+from ..linear.ksp import is_large
 from ..physics.curved import CurvedLaw
 from ..physics.equation import HeatEquation
 from ..physics.fields import Field, number
@@ -85,6 +86,10 @@ class Stepper:
             capacity = problem.leading_region.material.typical_heat_capacity
             slow_speed = problem.conductivity_scale / capacity / problem.domain.shortest_side
             self.flow_step = FlowStep(symbols, self.heat_step, equation, slow_speed)
+        #: Whether `HeatStep.roughly` saves work. The flow's iteration needs the heat exactly.
+        self.gains_by_roughness = equation.flow is None and is_large(
+            space.dim(), problem.domain.dimension
+        )
         laws = (equation.temperature, equation.solid_fraction)
         self._close = Nodal(
             symbols, [equation.enthalpy], {v: symbols.adopt(equation.closures[v]) for v in laws}

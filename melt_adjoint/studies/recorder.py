@@ -17,6 +17,7 @@ from .summary import Status, Summary
 
 _LEAST_SECONDS_BETWEEN_CHECKPOINTS = 2.0
 _WORK_PER_CHECKPOINT = 20  # In units of the time that writing one takes.
+_SECONDS_PER_NODE = 5e-6  # A guess at that time, until one has been written.
 
 
 class Recorder:
@@ -36,7 +37,7 @@ class Recorder:
         """Clear the folder, or take it back to a checkpoint."""
         self._writer.start(saved.record["files"] if saved else None, self._summary.steps)
         self._write_summary("running")
-        self._plan_checkpoint(0.0)
+        self._plan_checkpoint(_SECONDS_PER_NODE * self._course.job.stepper.space.dim())
 
     def record(self, instant: Instant, row: dict[str, float]) -> None:
         job, zoning = self._course.job, self._course.zoning

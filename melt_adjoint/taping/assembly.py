@@ -35,7 +35,7 @@ def assembled(form: ufl.Form, symbols: Symbols, held: Point | None = None) -> Me
             # A matrix that is assembled often is filled again: making one takes longer.
             filled = assembler(tensor=matrix)
             if matrix is None and not varies:
-                return Sparse(filled.petscmat)
+                return Sparse(filled.petscmat).pruned()
             matrix = filled
             return Sparse(filled.petscmat.copy())
         return float(assembler())
