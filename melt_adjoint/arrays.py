@@ -99,7 +99,7 @@ class Sparse:
 
     def pruned(self) -> "Sparse":
         """If it is symmetric, without its zeros. On a grid, they are up to half of conduction's."""
-        if self.mat.sizes[0][1] != self.mat.sizes[1][1] or not self.is_symmetric:
+        if not self.is_symmetric:
             return self
         twice = self.mat.transpose(PETSc.Mat())  # Free of rounding that could skew the pattern.
         twice.axpy(1.0, self.mat, PETSc.Mat.Structure.UNKNOWN)
@@ -118,6 +118,14 @@ class Sparse:
 def node_coordinates(mesh: fd.MeshGeometry) -> Array:
     """A row for each owned P1 node."""
     return read(mesh.coordinates).reshape(-1, mesh.geometric_dimension)
+
+
+def at_vertices(function: fd.Function, linear: Space) -> Array:
+    """A row for each owned P1 node, from a continuous function of a higher degree."""
+    vertices = linear.cell_node_map().values_with_halo
+    same = np.zeros(linear.node_set.total_size, dtype=np.intp)
+    same[vertices] = function.cell_node_map().values_with_halo[:, : vertices.shape[1]]
+    return function.dat.data_ro[same[: linear.node_set.size]]
 
 
 def nodes_on(space: Space, *boundaries: int) -> Mask:

@@ -11,7 +11,7 @@ import ufl
 from pyadjoint import AdjFloat, no_annotations, stop_annotating
 from ufl.core.expr import Expr
 
-from ..arrays import Array, nodes_on, read, write
+from ..arrays import Array, at_vertices, nodes_on, read, write
 from ..errors import InputError, SolveError, suggestion
 from ..linear.ksp import is_large
 from ..physics.curved import CurvedLaw
@@ -245,8 +245,7 @@ class Stepper:
     def velocity(self, state: State) -> Array | None:
         """A row for each owned node, if there is a flow."""
         if state.velocity is not None:
-            linear = fd.Function(self.space.mesh().coordinates.function_space())
-            return read(linear.interpolate(state.velocity))
+            return at_vertices(state.velocity, self.space)
         if self.pull_back is None:
             return None
         at = self.symbols.complete(self.symbols.at_time(state.time), self.pull_back.reads)

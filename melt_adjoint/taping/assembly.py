@@ -22,6 +22,7 @@ def assembled(form: ufl.Form, symbols: Symbols, held: Point | None = None) -> Me
     held = held or {}
     inputs = terminals(form)
     rank = len(form.arguments())
+    is_square = len({argument.function_space() for argument in form.arguments()}) == 1
     varies = bool(symbols.roots(s for s in inputs if s not in held))
     assembler, matrix = assembler_of(form, mat_type="aij"), None
     vector = fd.Cofunction(form.arguments()[0].function_space().dual()) if rank == 1 else None
@@ -35,7 +36,8 @@ def assembled(form: ufl.Form, symbols: Symbols, held: Point | None = None) -> Me
             # A matrix that is assembled often is filled again: making one takes longer.
             filled = assembler(tensor=matrix)
             if matrix is None and not varies:
-                return Sparse(filled.petscmat).pruned()
+                whole = Sparse(filled.petscmat)
+                return whole.pruned() if is_square else whole
             matrix = filled
             return Sparse(filled.petscmat.copy())
         return float(assembler())

@@ -201,7 +201,9 @@ class PenaltySolver:
             return
         self._couplings = couplings
         comm, count = self._ranks.comm, len(self._free)
-        first = q.A.couplings[0].mat
+        first = couplings[0].mat.copy()  # It gets the entries of all.
+        for coupling in couplings[1:]:
+            first.axpy(1.0, coupling.mat, PETSc.Mat.Structure.DIFFERENT)
         self._nodes = (np.arange(count) + first.getOwnershipRange()[0]).astype(PETSc.IntType)[
             :, None
         ]
