@@ -7,10 +7,11 @@ from typing import Protocol
 
 import numpy as np
 
-from ..arrays import Array, Mask, Sparse, add
+from ..arrays import Array, Mask, add
 from ..errors import SolveError
 from ..linear.jacobian import Jacobian, LinearSolver
 from ..ranks import Ranks
+from .predictor import FrontPredictor
 
 _TOLERANCE = 1e-13  # Of the residual, relative to the terms that cancel in it.
 # Once it has stopped falling: a solid within rounding of its melting point flips to and fro.
@@ -81,6 +82,7 @@ class Newton:
         predict: bool = False,
     ) -> Array | None:
         before, smallest, stalled, seen = np.inf, np.inf, 0, set()
+        predictor = FrontPredictor(self._ranks, self._volumes, self._free, molten)
         last_step = _PREDICTED_STEPS if predict else self._most_steps
         for step in itertools.count():
             linearisation = system(enthalpy)
@@ -113,7 +115,7 @@ class Newton:
                 # Further predictions could push its last few nodes to and fro for ever.
                 predict, last_step = False, step + _SETTLING_STEPS
             if predict:
-                enthalpy = self._predict_front(linearisation.jacobian, enthalpy, updated, molten)
+                enthalpy = predictor(linearisation.jacobian, enthalpy, updated)
             elif linearisation.by_temperature is not None:
                 enthalpy = _nearer(enthalpy, updated, linearisation.by_temperature(updated))
             else:
@@ -179,37 +181,6 @@ class Newton:
         if nearest == np.inf or self._ranks.any(self._free & (phases(enthalpy, molten) == 1)):
             return enthalpy
         return np.where(off_centre < 1.01 * nearest, molten / 2, enthalpy)
-
-    def _predict_front(
-        self, jacobian: Jacobian, before: Array, after: Array, molten: Array
-    ) -> Array:
-        """Move the front as far as the heat that has piled up on it would take it.
-
-        A step holds each melting node at its melting point, so by itself it moves the front by
-        only one cell.
-        """
-        far = np.abs(after - molten / 2) > 1.5 * molten
-        if not self._ranks.any(far := far & (before >= 0) & (before < molten)):
-            return after
-        conduction, slope = jacobian.couplings[0]
-        piled = far & (conduction.diagonal * slope < jacobian.diagonal)
-        level = self._spill(after / molten, piled, conduction, molten)
-        level = 1 - self._spill(1 - level, piled, conduction, molten)
-        return level * molten
-
-    def _spill(self, level: Array, piled: Mask, conduction: Sparse, molten: Array) -> Array:
-        """Pass what lies above a level of 1 on to the neighbours below it, until none overflows."""
-        capacity = self._volumes * molten
-        full = piled & (level > 1)
-        while self._ranks.any(full):
-            room = (level < 1) & self._free
-            outlets = -conduction.times(room.astype(float))
-            full &= outlets > 1e-3 * conduction.diagonal
-            passed = np.zeros_like(level)
-            passed[full] = ((level - 1) * capacity)[full] / outlets[full]
-            level = np.where(full, 1 + 1e-9, level - room * conduction.times(passed) / capacity)
-            full = room & (level > 1)
-        return level
 
 
 def _nearer(before: Array, one: Array, other: Array) -> Array:

@@ -46,6 +46,4 @@ def box(size: list[float], cells: list[int], *, axisymmetric: bool, has_flow: bo
     check_memory(nodes, dimension, "mesh.cells", has_flow=has_flow)
     make = (fd.IntervalMesh, fd.RectangleMesh, fd.BoxMesh)[dimension - 1]
     sides = {name: number for number, name in enumerate(_SIDES[: 2 * dimension], 1)}
-    # A box's cells come in a good order, and finding another takes a tenth of the time.
-    mesh = make(*cells, *size, reorder=dimension < 3)
-    return Domain(mesh, boundaries=sides, axisymmetric=axisymmetric)
+    return Domain(make(*cells, *size), boundaries=sides, axisymmetric=axisymmetric)
