@@ -1,4 +1,4 @@
-"""Time a simulation of Example 2, and the cost and gradient of the same steps from the tape."""
+"""Time a simulation, and the cost and gradient of the same steps from the tape."""
 
 import json
 import sys
@@ -8,7 +8,7 @@ from collections.abc import Callable
 import firedrake as fd
 from examples import example_2
 
-from melt_adjoint import Controller, Stepper
+from melt_adjoint import Controller, Material, Problem, Stepper, Target
 
 
 def seconds(job: Callable[[], object]) -> float:
@@ -17,12 +17,25 @@ def seconds(job: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
-def main(steps: int, repeats: int) -> None:
+def pocket() -> tuple[Stepper, Target]:
     example = example_2()
-    stepper = Stepper(example.problem(), example.step)
+    return Stepper(example.problem(), example.step), example.target()
+
+
+def cavity() -> tuple[Stepper, Target]:
+    """Buoyant melting, at Pr = 5 and Ra = 3e4 for each degree."""
+    mesh = fd.UnitSquareMesh(40, 40)
+    x, _ = fd.SpatialCoordinate(mesh)
+    melt = Material(latent_heat=5, viscosity=5, expansion=5 * 3e4)
+    problem = Problem(mesh, material=melt, gravity=(0, -1), controlled=1)
+    return Stepper(problem, 0.1), Target(solid_fraction=lambda t: fd.conditional(x > t / 2, 1, 0))
+
+
+def main(name: str, steps: int, repeats: int) -> None:
+    stepper, target = {"pocket": pocket, "cavity": cavity}[name]()
     start = stepper.initial_state()
     # With a least flux of 1 the tape is recorded far from the fluxes at which it is replayed.
-    controller = Controller(stepper, example.target(), horizon=steps, minimum=1.0)
+    controller = Controller(stepper, target, horizon=steps, minimum=1.0)
     functional = controller.reduced_functional(start)
     plan = functional.controls[0].control
 
@@ -46,4 +59,4 @@ def main(steps: int, repeats: int) -> None:
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(sys.argv[1], *map(int, sys.argv[2:]))

@@ -1,5 +1,6 @@
 """Run a command in a process of its own, and measure it from the outside."""
 
+import json
 import os
 import subprocess
 import sys
@@ -8,6 +9,8 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+
+from figures import FOLDER, HERE, OUT
 
 from melt_adjoint import open_run
 from melt_adjoint.results.stored import StoredRun
@@ -73,3 +76,20 @@ def run(
     words += [f"--set={setting}" for setting in (*OUTPUT_OFF, *settings)]
     tries = [Run(process(words, watch), open_run(folder)) for _ in range(repeats)]
     return min(tries, key=lambda one: one.seconds)
+
+
+def replay_of(case: Path) -> Path:
+    """A case that simulates this one, under the flux of the latest run into `FOLDER`."""
+    flux = f'[boundary.left]\nflux = {{ file = "{FOLDER.name}/control.csv" }}\n'
+    (replay := OUT / "replay.toml").write_text(case.read_text().split("[control]")[0] + flux)
+    return replay
+
+
+def gradient_times(problem: str, steps: int) -> list[float]:
+    """The seconds for a cost with its gradient, and for a simulation."""
+    command = [sys.executable, HERE / "gradients.py", problem]
+    process([*command, 2, 1])  # Compiles the kernels.
+    tries = [
+        json.loads(process([*command, steps, 4]).printed.splitlines()[-1]) for _ in range(REPEATS)
+    ]
+    return [min(one[job] for one in tries) for job in ("differentiate", "simulate")]

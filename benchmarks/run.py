@@ -11,9 +11,10 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
-import openfoam
+from blocks import block_command, flux_at_every_node, two_footprints
 from figures import FOLDER, HERE, OUT, Figure, ratio
-from measure import REPEATS, Run, import_firedrake, process, run
+from flows import cube, flow_gradient, gallium, lively_cube
+from measure import REPEATS, Run, gradient_times, import_firedrake, process, replay_of, run
 from refinement import refined_example_2, refined_pool_2d, refined_pool_3d
 
 from melt_adjoint.cases.load import built_in_cases
@@ -61,17 +62,15 @@ def example_2() -> Iterator[Figure]:
 
 
 def scaling() -> Iterator[Figure]:
-    replay = OUT / "replay.toml"
-    uncontrolled = built_in_cases()["paper-2d"].read_text().split("[control]")[0]
-    replay.write_text(uncontrolled + '[boundary.left]\nflux = { file = "run/control.csv" }\n')
+    replay = replay_of(built_in_cases()["paper-2d"])
     controlled, simulated = {}, {}
     for cells in (25, 50, 100, 160):
         setting = f"mesh.cells=[{cells},{2 * cells}]"
-        controlled[cells] = run("paper-2d", setting, folder=FOLDER, repeats=2)
-        simulated[cells] = run(replay, setting, folder=OUT / "replay", repeats=2)
+        controlled[cells] = run("paper-2d", setting, folder=FOLDER, repeats=REPEATS)
+        simulated[cells] = run(replay, setting, folder=OUT / "replay", repeats=REPEATS)
     plot({"control": controlled, "simulation with that flux": simulated})
     small, large, base = controlled[50], controlled[160], import_firedrake().bytes
-    yield ratio("160 × 320: control / simulation", large.seconds, simulated[160].seconds, most=8)
+    yield ratio("160 × 320: control / simulation", large.seconds, simulated[160].seconds, most=2.5)
     what = "160 × 320 / 50 × 100"
     yield ratio(f"{what}: time", large.seconds, small.seconds, most=20)
     yield ratio(f"{what}: evaluations", large.evaluations, small.evaluations, "", most=1.5)
@@ -103,17 +102,8 @@ def whole_command() -> Iterator[Figure]:
 
 
 def gradient() -> Iterator[Figure]:
-    process([sys.executable, HERE / "gradients.py", 2, 1])  # Compiles the kernels.
-    command = [sys.executable, HERE / "gradients.py", 30, 4]
-    tries = [json.loads(process(command).printed) for _ in range(REPEATS)]
-    times = {job: min(one[job] for one in tries) for job in tries[0]}
-    yield ratio(
-        "30 steps: cost and gradient / simulation",
-        times["differentiate"],
-        times["simulate"],
-        most=2,
-    )
-    long = process([sys.executable, HERE / "gradients.py", 2000, 1])
+    yield ratio("30 steps: cost and gradient / simulation", *gradient_times("pocket", 30), most=2)
+    long = process([sys.executable, HERE / "gradients.py", "pocket", 2000, 1])
     yield Figure("2,000 steps: GB for a gradient", long.bytes / 1e9, "the whole process", most=1)
 
 
@@ -161,32 +151,6 @@ def long_run() -> Iterator[Figure]:
     )
 
 
-def three_dimensions() -> Iterator[Figure]:
-    case = HERE / "block.toml"
-    run(case, "mesh.cells=[24,24,24]", folder=FOLDER, ranks=2)  # Compiles the kernels.
-    one, two = (run(case, folder=FOLDER, ranks=ranks) for ranks in (1, 2))
-    costs = (each.stored.history["cost"][1:] for each in (one, two))  # Row 0 is rounding alone.
-    np.testing.assert_allclose(*costs, rtol=1e-3)
-    what = f"3D, {one.stored.summary['mesh']['nodes']:,} nodes"
-    yield Figure(
-        f"{what}: GB",
-        one.process.bytes / 1e9,
-        f"{two.process.bytes / 1e9:.2f} on the larger of two ranks",
-        most=8,
-    )
-    yield ratio(f"{what}: one rank / two", one.seconds, two.seconds, least=1.5)
-    yield ratio(f"{what}: evaluations, one rank / two", one.evaluations, two.evaluations, "")
-    yield ratio(f"{what}: whole command, one rank / two", one.process.seconds, two.process.seconds)
-
-
-def gallium() -> Iterator[Figure]:
-    run("gallium", "time.end=15", folder=FOLDER)  # Compiles the kernels.
-    ours, (seconds, share) = run("gallium", folder=FOLDER), openfoam.melt(OUT / "openfoam")
-    yield ratio("`gallium`, whole command: OpenFOAM / ours", seconds, ours.process.seconds, least=3)
-    own_share = ours.stored.history["liquid_volume"][-1] / (0.0889 * 0.0635)
-    yield ratio("`gallium`, melted share: OpenFOAM / ours", share, own_share, "")
-
-
 PARTS = (
     example_1,
     example_2,
@@ -200,8 +164,13 @@ PARTS = (
     refined_pool_3d,
     refined_example_2,
     long_run,
-    three_dimensions,
+    two_footprints,
+    block_command,
+    flux_at_every_node,
     gallium,
+    flow_gradient,
+    cube,
+    lively_cube,
 )
 
 if __name__ == "__main__":
