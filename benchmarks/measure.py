@@ -30,7 +30,10 @@ def process(command: Sequence[object], watch: Callable[[int], None] | None = Non
     """``watch`` is called with the process's number every few milliseconds."""
     with tempfile.TemporaryFile("w+") as output:
         start = time.perf_counter()
-        child = subprocess.Popen(list(map(str, command)), stdout=output, stderr=output)
+        # Named, the environment is without what MPI has added to this process behind Python's back.
+        child = subprocess.Popen(
+            list(map(str, command)), stdout=output, stderr=output, env=os.environ
+        )
         while not (ended := os.wait4(child.pid, os.WNOHANG if watch else 0))[0]:
             watch(child.pid)
             time.sleep(0.005)

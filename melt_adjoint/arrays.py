@@ -123,8 +123,11 @@ def node_coordinates(mesh: fd.MeshGeometry) -> Array:
 def at_vertices(function: fd.Function, linear: Space) -> Array:
     """A row for each owned P1 node, from a continuous function of a higher degree."""
     vertices = linear.cell_node_map().values_with_halo
+    corners = [
+        node for (node,) in function.function_space().finat_element.entity_dofs()[0].values()
+    ]
     same = np.zeros(linear.node_set.total_size, dtype=np.intp)
-    same[vertices] = function.cell_node_map().values_with_halo[:, : vertices.shape[1]]
+    same[vertices] = function.cell_node_map().values_with_halo[:, corners]
     return function.dat.data_ro[same[: linear.node_set.size]]
 
 

@@ -1,6 +1,7 @@
 """The coupled step of heat and buoyant flow as an operation on the tape."""
 
 import warnings
+from functools import partial
 
 import firedrake as fd
 import numpy as np
@@ -59,8 +60,15 @@ class FlowStep(Implicit):
             self._equation.enthalpy: at[self._equation.carried],
             self._flow.flow: at[self._flow.old],
         }
-        solution = self._newton(at, start | previous, self.tolerance)
-        return solution or self._relax(at, start)
+        # What another plan gave is a worse guess than the old state, unless that plan was close.
+        guess = (
+            min(start | previous, start, key=partial(self._imbalance, at)) if previous else start
+        )
+        return self._newton(at, guess, self.tolerance) or self._relax(at, start)
+
+    def _imbalance(self, at: Point, guess: Point) -> float:
+        _, lack = self._matrix.residuals(self.closed(at | guess))
+        return self.symbols.ranks.sum(np.abs(lack))
 
     def _relax(self, at: Point, here: Point) -> Point:
         """Pseudo-transient continuation: creep towards the solution, in ever longer strides.

@@ -18,6 +18,7 @@ from melt_adjoint import (
     march,
     run,
 )
+from melt_adjoint.cases import build
 from melt_adjoint.control import window
 from melt_adjoint.steps import flow_matrix
 
@@ -299,11 +300,24 @@ def test_the_solver_for_large_flows_gives_the_direct_ones_slope(dimension, ranks
     assert split == pytest.approx(direct, rel=1e-7)
 
 
-@recovers
+@pytest.mark.parametrize(
+    ("rayleigh", "cells", "nusselt"), [long(1e4, 10, 2.0542), long(1e5, 20, 4.3371)]
+)
+def test_the_heated_cube_has_its_published_nusselt_number(tmp_path, rayleigh, cells, nusselt):
+    changes = {"material.expansion": 0.71 * rayleigh, "mesh.cells": [cells] * 3}
+    history = run(ROOT / "benchmarks" / "cube.toml", tmp_path / "cube", changes).history
+    assert history["heat_flow_left"][-1] == pytest.approx(nusselt, rel=0.01)
+
+
 @pytest.mark.validation
-def test_the_heated_cube_has_its_published_nusselt_number(tmp_path):
-    history = run(ROOT / "benchmarks" / "cube.toml", tmp_path / "cube").history
-    assert history["heat_flow_left"][-1] == pytest.approx(2.0542, rel=0.01)
+def test_a_simulations_looser_flow_tolerance_does_not_show(tmp_path, monkeypatch):
+    changes = {"mesh.cells": [28, 20], "time.end": 300}
+    loose = run("gallium", tmp_path / "loose", changes).history
+    monkeypatch.setattr(build, "SIMULATION_TOLERANCE", 1e-10)
+    tight = run("gallium", tmp_path / "tight", changes).history
+    assert loose["liquid_volume"] == pytest.approx(tight["liquid_volume"], rel=1e-5)
+    assert loose["speed_max"] == pytest.approx(tight["speed_max"], rel=1e-3)
+    assert loose["energy_error"].max() < 1e-8
 
 
 @recovers
@@ -331,6 +345,20 @@ def test_a_checkpoint_schedule_gives_the_same_gradient_through_the_flow(monkeypa
             gradient = functional.derivative().values
         gradients.append(gradient)
     assert gradients[1] == pytest.approx(gradients[0], rel=1e-6)
+
+
+def errors_at_the_vertices(dimension):
+    stepper, _ = melting_box(dimension)
+    state, mesh = stepper.initial_state(), stepper.space.mesh()
+    x = fd.SpatialCoordinate(mesh)
+    state.velocity.interpolate(x * x[1])
+    points = mesh.coordinates.dat.data_ro
+    return mesh.comm.allgather(np.abs(stepper.velocity(state) - points * points[:, 1:2]).max())
+
+
+@pytest.mark.parametrize(("dimension", "ranks"), [(2, 1), long(3, 1), long(3, 2)])
+def test_the_velocity_that_is_reported_is_that_at_the_vertices(dimension, ranks):
+    assert max(on_ranks(ranks, errors_at_the_vertices, dimension)) < 1e-14
 
 
 def controlled_history():
