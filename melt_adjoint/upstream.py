@@ -165,6 +165,16 @@ def simplex_rule(dimension: int, degree: int) -> tuple[_Array, _Array]:
     return np.c_[1 - points.sum(axis=1), points], weights / weights.sum()
 
 
+def mesh_in_order(plex: PETSc.DMPlex) -> fd.MeshGeometry:
+    """Of cells that are in a good order already."""
+    if plex.comm.size == 1:  # All points are then the core, which Firedrake would mark one by one.
+        for label in ("pyop2_core", "pyop2_owned", "pyop2_ghost"):
+            plex.createLabel(label)
+        everything = PETSc.IS().createGeneral(np.arange(*plex.getChart(), dtype=PETSc.IntType))
+        plex.getLabel("pyop2_core").setStratumIS(1, everything)
+    return fd.Mesh(plex, reorder=False)
+
+
 def plex_of(mesh: fd.MeshGeometry) -> PETSc.DMPlex:
     """What `refine_marked_elements` hands to PETSc."""
     return mesh.topology_dm

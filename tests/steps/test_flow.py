@@ -300,6 +300,7 @@ def test_the_solver_for_large_flows_gives_the_direct_ones_slope(dimension, ranks
     assert split == pytest.approx(direct, rel=1e-7)
 
 
+@recovers
 @pytest.mark.parametrize(
     ("rayleigh", "cells", "nusselt"), [long(1e4, 10, 2.0542), long(1e5, 20, 4.3371)]
 )

@@ -4,12 +4,16 @@ import contextlib
 import math
 import os
 import resource
+from itertools import permutations
 from pathlib import Path
 
 import firedrake as fd
+import numpy as np
 
+from ... import upstream
 from ...errors import InputError
 from ...physics.domain import Domain
+from .cell_list import Integers, Reals
 
 _SIDES = ("left", "right", "bottom", "top", "back", "front")
 _BYTES_PER_NODE = {1: 1_500, 2: 2_500, 3: 8_000}
@@ -44,6 +48,43 @@ def box(size: list[float], cells: list[int], *, axisymmetric: bool, has_flow: bo
     dimension = len(size)
     nodes = math.prod(min(count, 1e30) + 1.0 for count in cells)
     check_memory(nodes, dimension, "mesh.cells", has_flow=has_flow)
-    make = (fd.IntervalMesh, fd.RectangleMesh, fd.BoxMesh)[dimension - 1]
+    make = (fd.IntervalMesh, fd.RectangleMesh, _block)[dimension - 1]
     sides = {name: number for number, name in enumerate(_SIDES[: 2 * dimension], 1)}
     return Domain(make(*cells, *size), boundaries=sides, axisymmetric=axisymmetric)
+
+
+def _block(nx: int, ny: int, nz: int, *size: float) -> fd.MeshGeometry:
+    """The cells and sides of Firedrake's `BoxMesh`, in three quarters of its time."""
+    points, cells = np.zeros((0, 3)), np.zeros((0, 4), dtype=int)
+    if fd.COMM_WORLD.rank == 0:
+        points, cells = _tetrahedra((nx, ny, nz), size)
+    plex = upstream.plex_from_cell_list(
+        3, cells, points, fd.COMM_WORLD, "firedrake_default_topology"
+    )
+    plex.createLabel("Face Sets")
+    plex.markBoundaryFaces("outside")
+    if plex.getStratumSize("outside", 1):
+        section, coordinates = plex.getCoordinateSection(), plex.getCoordinates()
+        faces = plex.getStratumIS("outside", 1).indices
+        corners = np.reshape(
+            [plex.vecGetClosure(section, coordinates, f) for f in faces], (-1, 3, 3)
+        )
+        axes = np.ptp(corners, axis=1).argmin(axis=1)
+        sides = 1 + 2 * axes + (corners[np.arange(len(faces)), 0, axes] > 0)
+        for face, side in zip(faces.tolist(), sides.tolist(), strict=True):
+            plex.setLabelValue("Face Sets", face, side)
+    plex.removeLabel("outside")
+    return upstream.mesh_in_order(plex)
+
+
+def _tetrahedra(counts: tuple[int, ...], size: tuple[float, ...]) -> tuple[Reals, Integers]:
+    """Six to a brick. The bricks come in diagonal layers, which speeds up Gauss-Seidel sweeps."""
+    axes = [np.linspace(0, length, count + 1) for length, count in zip(size, counts, strict=True)]
+    points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
+    strides = np.array([len(axes[1]) * len(axes[2]), len(axes[2]), 1])
+    bricks = np.indices(counts).reshape(3, -1)
+    firsts = strides @ bricks[:, np.argsort(bricks.sum(axis=0), kind="stable")]
+    paths = np.array([np.cumsum([0, *strides[list(order)]]) for order in permutations(range(3))])
+    is_mirrored = np.linalg.det(points[paths[:, 1:]]) < 0
+    paths[is_mirrored] = paths[is_mirrored][:, [0, 1, 3, 2]]
+    return points, (firsts[:, None, None] + paths).reshape(-1, 4)
