@@ -113,6 +113,7 @@ def _panels(run: StoredRun, field: str, labels: Labels) -> Figure:
         image = _picture(axes, frame, name, view, limits)
         axes.set_title(title, fontsize="medium")
         axes.set(xlabel=labels(view[0]), ylabel="" if index % columns else labels(view[1]))
+        axes.locator_params(axis="x", nbins=3)  # Panels are narrow, and metres have many digits.
     for axes in grid[len(cells) :]:
         axes.set_axis_off()
     figure.colorbar(

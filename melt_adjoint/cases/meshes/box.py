@@ -63,8 +63,8 @@ def _block(nx: int, ny: int, nz: int, *size: float) -> fd.MeshGeometry:
     )
     plex.createLabel("Face Sets")
     plex.markBoundaryFaces("outside")
+    section, coordinates = plex.getCoordinateSection(), plex.getCoordinates()  # Collective.
     if plex.getStratumSize("outside", 1):
-        section, coordinates = plex.getCoordinateSection(), plex.getCoordinates()
         faces = plex.getStratumIS("outside", 1).indices
         corners = np.reshape(
             [plex.vecGetClosure(section, coordinates, f) for f in faces], (-1, 3, 3)
