@@ -264,14 +264,11 @@ class Controller(FluxStrategy):
     def _improve(self, window: Window, times: list[float], deadline: Deadline) -> bool:
         """Replace the plan by a better one, and say whether that is the best."""
         plan = self._plan
-        if self._is_at_rest(plan):
-            plan = self._scan(window, plan, deadline)
         for attempt in range(_MOST_LEAPS):
-            may_scan = attempt == 0 and not self._is_at_rest(self._plan)
             self._plan, converged = self._planner.improve(window.functional, plan, times, deadline)
             if not converged or attempt == _MOST_LEAPS - 1:
                 break
-            plan = self._leap(window, deadline, may_scan=may_scan)
+            plan = self._leap(window, deadline, may_scan=attempt == 0)
             if plan is self._plan:
                 return not deadline.was_met
         return False
@@ -279,16 +276,13 @@ class Controller(FluxStrategy):
     def _is_at_rest(self, plan: Plan) -> bool:
         return not plan.ranks.any(plan.values != self._rest)
 
-    def _scan(self, window: Window, plan: Plan, deadline: Deadline) -> Plan:
-        flux = self._melting_flux(window.steps)
-        return self._planner.scan(window.functional, plan, flux, deadline)
-
     def _leap(self, window: Window, deadline: Deadline, *, may_scan: bool) -> Plan:
         """A better plan, if this one lies where the gradient is blind; or else this one."""
         plan, ranks, fraction = self._plan, self._plan.ranks, window.last_solid_fraction()
         one_phase = ranks.min(fraction) > 0 or ranks.max(fraction) == 0
         if may_scan and (one_phase or self._is_at_rest(plan)):
-            return self._scan(window, plan, deadline)
+            flux = self._melting_flux(window.steps)
+            return self._planner.scan(window.functional, plan, flux, deadline)
         front = fraction[np.abs(fraction - 0.5) < 0.45]
         is_flat = not one_phase and ranks.max(front) - ranks.min(front) < 0.2
         if is_flat and "temperature" not in self.cost.desired:

@@ -35,7 +35,7 @@ _DEFAULTS = {
     "tao_grtol": 0.0,
     "tao_gttol": 0.0,
 }
-_FIRST_CHANGE = 0.05  # Of the plan, at most.
+_FIRST_CHANGE = 0.05  # Of the plan, at most; from rest, the flux's scale.
 _SCALES = 1e-7, 100.0  # PETSc keeps the first step, over the gradient, within these.
 _Reason = PETSc.TAO.ConvergedReason
 
@@ -118,10 +118,10 @@ class TaoOptimizer:
         """
         iteration, cost, *_ = self._tao.getSolutionStatus()
         size, slope = self._ranks.dot(search.start, search.start) ** 0.5, search.slope
-        if iteration or not (size and cost and slope):
+        if iteration or not (cost and slope):
             return 1.0
         aimed = 2 * abs(cost) / slope
-        return min(aimed, _FIRST_CHANGE * size) / (slope * np.clip(aimed / slope, *_SCALES))
+        return min(aimed, _FIRST_CHANGE * size or 1.0) / (slope * np.clip(aimed / slope, *_SCALES))
 
 
 class _Hessian:
