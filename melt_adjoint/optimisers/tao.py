@@ -35,7 +35,7 @@ _DEFAULTS = {
     "tao_grtol": 0.0,
     "tao_gttol": 0.0,
 }
-_FIRST_CHANGE = 0.05  # Of the plan, at most; from rest, the flux's scale.
+_FIRST_CHANGE = 0.1  # Of the plan, at most; from rest, the flux's scale.
 _SCALES = 1e-7, 100.0  # PETSc keeps the first step, over the gradient, within these.
 _Reason = PETSc.TAO.ConvergedReason
 
