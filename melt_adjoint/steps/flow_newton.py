@@ -14,7 +14,7 @@ from .heat_step import HeatStep
 from .newton import phases
 
 _CONTRACTION = 0.6  # A factorisation is kept while each step leaves at most this share,
-_NEARLY_THERE = 100  # or while the correction is within so many tolerances.
+_NEARLY_THERE = 30  # or while the correction is within so many tolerances.
 _SMALL = 0.25  # Of the velocity: a change that the heat follows linearly.
 _MOST_STEPS = 40
 _SMALLEST_DAMPING = 0.1

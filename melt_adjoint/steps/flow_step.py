@@ -20,7 +20,7 @@ from .heat_step import HeatStep
 
 _TOLERANCE = 1e-8  # Of the last correction, relative to the velocity.
 #: It serves where no difference of two runs is taken: the step's own error is far larger.
-SIMULATION_TOLERANCE = 1e-4
+SIMULATION_TOLERANCE = 3e-4
 _ROUGH_TOLERANCE = 1e-2  # For a step that is only on the way.
 _MOST_RELAXATIONS = 200
 _WARNINGS = 3

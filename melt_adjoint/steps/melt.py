@@ -45,16 +45,17 @@ class Melt:
     def _find_extent(self, at: Point) -> tuple[Mask, Any]:
         """The free values, and the cells that touch them."""
         solid = write(self._solid, at[self._equation.old_solid])
-        is_wet = self._equation.melts & (_at_corners(solid).min(axis=1) < 1 - _TRACE)
+        is_wet = self._equation.melts & (_at_corners(solid).min(axis=0) < 1 - _TRACE)
         touched = []
         for count in self._counts:
             marks = np.zeros_like(count.dat.data_ro_with_halos)
             marks[count.cell_node_map().values[is_wet]] = 1
             touched.append(sum_over_ranks(count, marks).ravel() > 0)
-        is_near = _at_corners(write(self._solid, 1.0 * touched[1])).any(axis=1)
+        is_near = _at_corners(write(self._solid, 1.0 * touched[1])).any(axis=0)
         cells = some_cells(self._symbols.space.mesh(), is_near)
         return np.concatenate(touched) & ~self._equation.no_slip, cells
 
 
 def _at_corners(function: fd.Function) -> Any:
-    return function.dat.data_ro_with_halos[function.cell_node_map().values]
+    """A column for each cell."""
+    return function.dat.data_ro_with_halos[np.ascontiguousarray(function.cell_node_map().values.T)]
