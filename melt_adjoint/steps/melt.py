@@ -51,7 +51,7 @@ class Melt:
             marks = np.zeros_like(count.dat.data_ro_with_halos)
             marks[count.cell_node_map().values[is_wet]] = 1
             touched.append(sum_over_ranks(count, marks).ravel() > 0)
-        is_near = _at_corners(write(self._solid, 1.0 * touched[1])).any(axis=0)
+        is_near = _at_corners(write(self._solid, touched[1].astype(float))).any(axis=0)
         cells = some_cells(self._symbols.space.mesh(), is_near)
         return np.concatenate(touched) & ~self._equation.no_slip, cells
 
