@@ -1,4 +1,4 @@
-"""A preconditioner for velocity and pressure, whose cost is in proportion to their number.
+"""A preconditioner for velocity and pressure, which factorises in full on the pressures alone.
 
 Each component of the velocity gets an incomplete factorisation, and the pressure the least-squares
 commutator of Elman and others (2006), weighted by the diagonal to bear the drag.

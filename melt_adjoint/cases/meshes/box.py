@@ -29,7 +29,7 @@ def memory_at_hand() -> float:
 
 
 def most_nodes(dimension: int, *, has_flow: bool = False) -> float:
-    each = _BYTES_PER_NODE[dimension] * (25 if has_flow else 1)
+    each = _BYTES_PER_NODE[dimension] * (20 if has_flow else 1)
     return memory_at_hand() * fd.COMM_WORLD.size / each
 
 
