@@ -105,6 +105,32 @@ INSTRUMENTS = {
         "2031-05-04T10:00:30\t1\t25.5\n2031-05-04T10:01:30\t\t40\n",
         {"time": "Date/Time", "value": "T ice"},
     ),
+    "iButton": (
+        "Part Number: DS1922L\nDate/Time,Unit,Value\n5/4/31 1:00:00 PM,F,59\n"
+        "5/4/31 1:00:30 PM,F,77.9\n5/4/31 1:01:30 PM,F,104\n",
+        {"time": "Date/Time", "value": "Value"},
+    ),
+    "a unit beside each channel": (
+        "Time,Ch1_Value,Ch1_Unit,Ch2_Value,Ch2_Unit\n9:00:00,40,%RH,59,DEGREE F\n"
+        "9:00:30,40,%RH,77.9,DEGREE F\n9:01:30,40,%RH,104,DEGREE F\n",
+        {"value": "Ch2_Value"},
+    ),
+    "TA Instruments": (
+        "CLOSED\nSize\t9.0\tmg\nNsig\t2\nSig1\tTime (min)\nSig2\tTemperature (°C)\nStartOfData\n"
+        "-1.0\t69.2\n0.0\t15\n0.5\t25.5\n-2.0\t0\n1.5\t40\n-1.0\t40\n".encode("utf-16"),
+        {"value": "Temperature"},
+    ),
+    "Graphtec": (
+        "Model,GL240\nNumber,Date&Time,ms,CH1,Alarm\nNO.,Time,ms,degF,A12\n"
+        "1,2031/05/04 9:00:00,500,+ 59,LL\n2,2031/05/04 9:00:30,500,+ 77.9,LL\n"
+        "3,2031/05/04 9:01:30,500,+ 104,LL\n",
+        {"value": "CH1"},
+    ),
+    "a footer": (
+        "NO,TIME,T(oC)\n1,9:00:00,15\n2,9:00:30,25.5\n3,9:01:30,40\nMax,9:01:30,40.0\n"
+        "Min,9:00:00,15\n<Read OK, 3 Lines>\n",
+        {"value": "T"},
+    ),
     "Shift JIS": (
         "時間,温度(℃)\n0,15\n30,25.5\n90,40\n".encode("cp932"),
         {"time": "時間", "value": "温度"},
@@ -224,6 +250,12 @@ def test_keys_settle_the_dates_and_the_start(read):
             (header, (59, 77.9, 104), CELSIUS | {"value": header})
             for header in ("T (°F)", "T/°F", "T in °F", "Air °F", "temp_F", "T (degF) (top)")
         ),
+        *(
+            (header, (59, 77.9, 104), CELSIUS | {"value": header})
+            for header in ("Temp_F_Avg", "Air_degF_2", "Wall °F max", "temp_F_1_mean")
+        ),
+        ("q_kW_m2_Avg", (0.015, 0.0255, 0.04), FLUX | {"value": 2}),
+        ("TC1", VALUES, {"value": "TC1", "kind": "temperature", "system": "SI"}),
         ("flux (top)", VALUES, FLUX),
         ("FLUX （KW/M²）", ("０.０１５", 0.0255, 0.04), FLUX),
         ("flux (V)", (0.015, 0.0255, 0.04), FLUX | {"unit": "kW/m2"}),
@@ -242,6 +274,17 @@ def test_units(read, header, values, options):
     [
         (valued("flux (kW/m2)", *VALUES), {}, "in 'kW/m2', and is not converted"),
         (valued("zone_F", *VALUES), CELSIUS | {"value": "zone_F"}, 'add unit = "F"'),
+        *(
+            (valued(name, *VALUES), CELSIUS | {"value": name}, 'add unit = "F"')
+            for name in ("TempF", "temp_f", "tmpf", "AirTF_Avg", "Temp_F_wall", "F")
+        ),
+        *(
+            (f"{title}\n{valued('T', *VALUES)}", CELSIUS | {"value": "T"}, "text above it has")
+            for title in ("Temperature unit: F", "All readings in deg F", "# Column 2: T (°F)")
+        ),
+        ("time,Air (°F),\n,a,b\n0,1,15\n30,1,25.5\n90,1,40", CELSIUS | {"value": "b"}, "'°F'"),
+        ("Time in minutes\n" + timed(*TIMES), {}, "mentions 'minutes'.*time_scale = 60"),
+        (timed(*TIMES, header="t_hr_total"), {"time": 1}, "mentions 'hr'"),
         (timed(*TIMES, header="time (ticks)"), {}, "'ticks' is no known unit.*time_scale"),
         (timed(*TIMES) + ";3\n", {}, "line 5 has a reading but no number or time"),
         ("time,flux,U\n0,15,1\n30,25.5,1\n90,40", {}, "line 4, the last, is shorter"),
@@ -258,6 +301,18 @@ def test_units(read, header, values, options):
 def test_doubts_are_warned_of(read, content, options, doubt):
     with pytest.warns(InputWarning, match=f"log.csv: .*{doubt}"):
         assert_known(read(content, **options))
+
+
+def test_millions_are_read_where_the_decimal_mark_is_known(read):
+    content = valued("flux", "1.200.000", 0, 5)
+    assert read(content, decimal=",").values[0] == 1.2e6
+    with pytest.warns(InputWarning, match="'1.200.000' is read as millions"):
+        assert read(f"{content}91;0,5").values[0] == 1.2e6
+
+
+def test_a_setting_above_the_readings_is_not_their_unit(read):
+    log = read("Bath;80 °C\nEvery 30 min\n" + timed(*TIMES), kind="temperature", system="SI")
+    assert_known(log)
 
 
 def test_a_code_is_a_reading_among_its_like_or_when_the_case_says_so(read):
@@ -288,6 +343,11 @@ def test_a_schedule_replays_exactly(read, name, value):
         (valued("flux (W/qm2x)", *VALUES), FLUX, "not a known unit"),
         ("time,flux (W/m2)\ns,kW/m2\n0,1\n", FLUX, "states both"),
         (timed(*TIMES), FLUX | {"unit": "kg"}, "unit: 'kg' is not a unit of flux"),
+        (valued("flux", 45.8, "45.793.053", 46), {}, "line 3: .*'45.793.053'"),
+        (valued("flux", "45.793.053", "45.812", 46), {}, 'line 2: .*millions.*decimal = ","'),
+        (valued("flux", "45,8", "45.793.053", 46), CELSIUS, "line 3: .*lost its decimal mark"),
+        (valued("flux", 45.8, 45793053, 46), CELSIUS, "line 3: .*lost its decimal mark"),
+        ("time,flux,Unit\n0,1,C\n1,2,C\n2,3,F\n", CELSIUS, "line 4: .*from 'C' to 'F'"),
         (valued("flux", "on", "off", "on"), {}, "no readings, but text such as 'on'"),
         ("time,flux (a),flux (b)\n0,1,2\n", {}, "2 columns called 'flux'.*3 for 'flux \\(b\\)'"),
         ("time spare flux\n0 7 15\n30 25.5\n90 7 40\n", {}, "line 3 has 2 cells"),

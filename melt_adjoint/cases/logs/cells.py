@@ -11,9 +11,11 @@ Cell = tuple[int, str]
 #: The number of a line, and all its cells.
 Row = tuple[int, list[str]]
 
-_LONGEST = 400
+LONGEST = 400
 _SPACES = "[ '’\u00a0\u202f\u2009]"
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+#: A spreadsheet that takes the decimal mark for one of thousands makes this of 45.793053.
+MILLIONS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}(?:\1\d{3})+")
 _PLAIN = re.compile(r"[+-]?\d++(\.\d*+)?([eE][+-]?\d\d?)?", re.ASCII)
 _PATTERNS = {
     mark: re.compile(
@@ -32,10 +34,27 @@ _WITH_UNIT = re.compile(
 class Stored(str):
     """A number that a workbook holds as a number, and that no decimal mark applies to."""
 
+    #: What its format shows after it.
+    unit = ""
+
+
+class Spanned(str):
+    """The text of a workbook's merged cell, in any place but its first."""
+
+
+class Unsaved(str):
+    """The place of a workbook's formula that was saved without its value."""
+
+    def refusal(self) -> InputError:
+        return InputError(
+            f"cell {self} has a formula with no saved value. Open the workbook in a spreadsheet "
+            "and save it again, or put the number in its place."
+        )
+
 
 def as_number(text: str, mark: str) -> float | None:
     """The value, if the text is a finite number with this decimal mark."""
-    if len(text) > _LONGEST or ":" in text:
+    if len(text) > LONGEST or ":" in text:
         return None
     if not (isinstance(text, Stored) or (mark == "." and _PLAIN.fullmatch(text))):
         text = text.replace("−", "-").replace("–", "-")
@@ -59,7 +78,7 @@ def starts_with_number(text: str) -> bool:
 
 def split_unit(text: str) -> tuple[str, str]:
     """A cell such as 21.5 °C, as its number and what follows. Any other cell is all number."""
-    match = _WITH_UNIT.fullmatch(text) if len(text) < _LONGEST else None
+    match = _WITH_UNIT.fullmatch(text) if len(text) < LONGEST else None
     return (match[1], match[2]) if match and not is_number(text) else (text, "")
 
 
@@ -80,10 +99,16 @@ def decimal_mark(used: Sequence[Cell], others: Iterable[str], separator: str) ->
     """The mark that the numbers themselves show. The other columns are asked only if need be."""
     for texts in ([text for _, text in used], others):
         for text in texts:
-            if "." in text or "," in text:
+            if "," in text or ("." in text and not MILLIONS.fullmatch(text)):
                 marks = [mark for mark in ".," if as_number(text, mark) is not None]
                 if len(marks) == 1:
                     return marks[0]
+    for line, text in used:
+        if MILLIONS.fullmatch(text):
+            raise InputError(
+                f"line {line}: '{text}' could be millions, or a number whose decimal point a "
+                'spreadsheet has lost. Export it again, or add decimal = "," for millions.'
+            )
     for line, text in used:
         is_open = _EITHER_WAY.fullmatch(text) and not isinstance(text, Stored)
         if is_open and ("," in text or separator == ";"):

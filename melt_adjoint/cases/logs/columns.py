@@ -3,7 +3,7 @@
 import os
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,11 +11,12 @@ from pathlib import Path
 from ...errors import InputError, InputWarning, about
 from ..text import read_bytes
 from . import cells, files, names, stamps
-from .cells import Cell, Row
+from .cells import Cell, Row, Stored, Unsaved
 from .names import Name
 from .sheet import Sheet, is_datum
 
 _SUMMARY = re.compile(r"(total|sum|mean|average|avg|min|max|std|count)", re.IGNORECASE)
+_NAME_OF_UNITS = re.compile(r"(?<![a-z])(?:units?|uom|einheit|unit[éà]|unidad)(?![a-z])", re.I)
 
 
 @dataclass
@@ -50,6 +51,12 @@ class Column:
     #: What stands between the name and the readings, and after each reading.
     labels: list[str]
     index: int
+    #: The names above its own, which may span other columns too.
+    groups: list[str]
+    #: For each column that may give its unit row by row, the first line of each entry.
+    beside: list[dict[str, int]]
+    #: The text of each cell above the readings, in any column.
+    titles: list[str]
 
 
 class Columns:
@@ -57,11 +64,15 @@ class Columns:
 
     def __init__(self, sheet: Sheet, key: Name, value: Name, decimal: str | None) -> None:
         self.header, self.remarks = sheet.header, Remarks()
+        self.remarks.skipped |= {reason: lines for reason, lines in sheet.skipped.items() if lines}
         self._sheet = sheet
         self._key, self._value = sheet.index(key), sheet.index(value)
         self._above: list[list[str]] = []
         self.rows = list(self._readings())
         if not self.rows:
+            for _, row in sheet.rows:
+                if isinstance(text := _at(row, self._key), Unsaved):
+                    raise text.refusal()
             raise InputError(
                 f"has no rows below its header with a number or a time in column '{key}'."
             )
@@ -73,13 +84,49 @@ class Columns:
             or cells.decimal_mark(self.key.cells + self.value.cells, others, sheet.separator)
         )
         self._check_widths()
+        if not decimal:
+            self._doubt_millions()
+
+    def texts(self, index: int) -> list[str]:
+        texts = [_at(row, index) for _, row in self.rows]
+        for text in texts:
+            if isinstance(text, Unsaved):
+                raise text.refusal()
+        return texts
 
     def column(self, index: int) -> Column:
-        found = [(line, _at(row, index)) for line, row in self.rows]
+        found = [(line, text) for (line, _), text in zip(self.rows, self.texts(index), strict=True)]
+        shown = found[0][1].unit if isinstance(found[0][1], Stored) else ""
         found, unit = (found, "") if ":" in found[0][1] else cells.without_unit(found)
-        labels = [unit, *(_at(row, index) for row in self._above)]
+        labels = [unit, shown, *(_at(row, index) for row in self._above)]
         name = self.header[index][: names.LONGEST] or str(index + 1)
-        return Column(name, found, [label for label in labels if label], index)
+        above = self._sheet.above
+        groups = [_at(row, index) for row in above[-3:] if len(row) == len(self.header)]
+        return Column(
+            name,
+            found,
+            [label for label in labels if label and label != name],
+            index,
+            [
+                group
+                for group in groups
+                if group not in ("", name) and not re.search(r"(?<!\w)\d", group)
+            ],
+            self._units_beside(index),
+            [cell for row in [*above, *self._above] for cell in row[:200] if cell],
+        )
+
+    def _units_beside(self, index: int) -> list[dict[str, int]]:
+        named = [place for place, name in enumerate(self.header) if _NAME_OF_UNITS.search(name)]
+        near = [place for place in named if abs(place - index) == 1 or len(named) == 1]
+        if not _at(self.header, index + 1):
+            near.append(index + 1)
+        found = []
+        for place in near:
+            rows = (pair for pair in reversed(self.rows) if _at(pair[1], index))
+            if not cells.starts_with_number(_at(self.rows[0][1], place)):
+                found.append({text: line for line, row in rows if (text := _at(row, place))})
+        return [entries for entries in found if entries]
 
     def _with_every_date(self) -> Iterator[Row]:
         """Some loggers write the date only when it changes, and a clock on every row."""
@@ -97,6 +144,8 @@ class Columns:
         is_keyed = [is_datum(_at(row, self._key)) for _, row in rows]
         if not any(is_keyed):  # Perhaps stamps that only a date_format can explain.
             is_keyed = [cells.starts_with_number(_at(row, self._key)) for _, row in rows]
+        for place in self._footer(rows, is_keyed):
+            is_keyed[place] = False
         keyed = [line for (line, _), has_key in zip(rows, is_keyed, strict=True) if has_key]
         for (line, row), has_key in zip(rows, is_keyed, strict=True) if keyed else ():
             is_comment = row[0].startswith(names.COMMENT_MARKS) and not _is_error(row[0])
@@ -104,9 +153,11 @@ class Columns:
                 yield line, row
                 continue
             key, value = _at(row, self._key), _at(row, self._value)
+            if isinstance(key, Unsaved) and value:
+                raise key.refusal()
             if line < keyed[0] and not cells.is_number(value):
                 self._above.append([row[0].lstrip("#%!/ ") if is_comment else row[0], *row[1:]])
-            elif is_comment or not cells.is_number(value) or _SUMMARY.match(key):
+            elif is_comment or not cells.is_number(value) or _is_summary(key, row):
                 self.remarks.skip("of text", line)
             elif key and (keyed[0] < line < keyed[-1] or cells.starts_with_number(key)):
                 raise InputError(
@@ -120,6 +171,30 @@ class Columns:
                         f"'{self.header[self._key]}', so it is skipped, as are any like it."
                     )
                 self.remarks.skip("with a reading alone", line)
+
+    def _footer(self, rows: list[Row], is_keyed: list[bool]) -> Iterator[int]:
+        """The places of the last rows that are text, though a part falls where the times are."""
+        keyed = [place for place, has_key in enumerate(is_keyed) if has_key]
+        for place in reversed(keyed[1:]):
+            first, row = rows[keyed[0]][1], rows[place][1]
+            is_unlike = _form(_at(row, self._key)) != _form(_at(first, self._key))
+            has_reading = cells.starts_with_number(_at(row, self._value))
+            is_summary = _SUMMARY.match(row[0]) and not _SUMMARY.match(first[0])
+            if not (is_summary or (is_unlike and not has_reading)):
+                return
+            yield place
+
+    def _doubt_millions(self) -> None:
+        """A spreadsheet that loses the decimal mark spoils only the numbers with many decimals."""
+        column = self.value
+        grouped = [cell for cell in column.cells if cells.MILLIONS.fullmatch(cell[1])]
+        sizes = (abs(cells.as_number(text, self.mark) or 0) for _, text in column.cells)
+        if grouped and any(0 < size < 1000 for size in sizes):
+            self.remarks.doubts.append(
+                f"line {grouped[0][0]}: '{grouped[0][1]}' is read as millions, but column "
+                f"'{column.name}' has far smaller numbers too. If a spreadsheet has lost its "
+                f'decimal mark, export it again. If not, add decimal = "{self.mark}".'
+            )
 
     def _check_widths(self) -> None:
         named = [index for index, name in enumerate(self.header) if name]
@@ -144,8 +219,17 @@ class Columns:
                 )
 
 
-def _at(row: list[str], index: int) -> str:
+def _at(row: Sequence[str], index: int) -> str:
     return row[index] if index < len(row) else ""
+
+
+def _form(key: str) -> str:
+    """What all the cells in a column of times share: that they are stamps, or their unit."""
+    return ":" if stamps.parse(key) and not cells.is_number(key) else cells.split_unit(key)[1]
+
+
+def _is_summary(key: str, row: list[str]) -> bool:
+    return bool(_SUMMARY.match(key) or _SUMMARY.match(row[0]))
 
 
 def _is_error(text: str) -> bool:

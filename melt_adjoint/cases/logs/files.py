@@ -1,14 +1,12 @@
 """Tell what kind of file a table is in, and find its header."""
 
-import gzip
-import io
-import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 from ...errors import InputError
 from ..text import decode, unix_lines
-from . import cells, delimited, instruments, names, spaced, workbook
+from . import cells, delimited, instruments, names, packing, spaced, workbook
 from .names import Name
 from .sheet import MOST_TITLE_ROWS, Sheet, is_data, is_datum, no_column
 
@@ -22,7 +20,7 @@ _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp932", "gbk", "cp949", "cp850", "
 def read_sheet(data: bytes, wanted: Sequence[Name], sheet: Name | None) -> Sheet:
     """``wanted`` names the column of times or temperatures, and then that of the values."""
     if data.startswith(b"\x1f\x8b"):
-        data = _unpack(data)
+        data = packing.gunzipped(data, MOST_BYTES)
     if data.startswith(b"PK\x03\x04"):
         return workbook.read(data, wanted, sheet, MOST_BYTES)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
@@ -32,12 +30,14 @@ def read_sheet(data: bytes, wanted: Sequence[Name], sheet: Name | None) -> Sheet
     lines = _lines(data, wanted)
     if not any(lines):
         raise InputError("is empty.")
-    if lines[0].startswith("LabVIEW Measurement"):
-        return instruments.read_labview(lines, wanted)
+    if found := instruments.read(lines, wanted):
+        return found
     lines, clocks = instruments.without_monitor_clock(lines)
     head = list(_head(lines))
     if found := _find(lines, head, wanted):
-        return found
+        above = head[: found.rows[0][0] - 1] if found.rows else []
+        rows = delimited.head_rows(above, found.separator.strip(" ") or "\t")
+        return replace(found, above=[row for _, row in rows])
     if clocks and names.matches(["time"], wanted[0]) and (found := _find(lines, head, wanted[1:])):
         return instruments.with_monitor_clock(found, clocks)
     raise no_column(_possible_headers(head[:200], wanted), wanted)
@@ -73,17 +73,6 @@ def _is_delimited(head: Sequence[str]) -> bool:
             if not any(len(parts) > 1 and cells.is_number(parts[0]) for parts in words):
                 return True
     return False
-
-
-def _unpack(data: bytes) -> bytes:
-    try:
-        with gzip.open(io.BytesIO(data)) as packed:
-            data = packed.read(MOST_BYTES + 1)
-    except (OSError, EOFError, zlib.error):
-        raise InputError("is a damaged gzip file. Was it cut short?") from None
-    if len(data) > MOST_BYTES:
-        raise InputError(f"unpacks to more than the limit of {MOST_BYTES / 1e6:,.0f} MB.")
-    return data
 
 
 def _lines(data: bytes, wanted: Sequence[Name]) -> Sequence[str]:

@@ -3,16 +3,19 @@
 import os
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ...errors import InputError
-from . import readings, stated, times
-from .columns import Columns, opened
+from . import cells, readings, stated, times
+from .columns import Columns, opened, some_lines
 from .names import Name
 from .readings import Missing
 from .times import Start
+
+_MOMENT = 1e-7  # The length of a jump, as a share of the time to the nearest row.
 
 
 @dataclass(frozen=True)
@@ -73,18 +76,48 @@ def log_of(
     for place in kept[~is_new]:
         remarks.skip("repeated", column.cells[place][0])
     kept = kept[is_new]
-    for place in kept[1:][np.diff(seconds[kept]) <= 0]:
-        raise InputError(
-            f"line {column.cells[place][0]}: the time does not increase. Sort the rows, and "
-            "write a jump as two rows a moment apart."
-        )
     seconds, values = seconds[kept], values[kept]
+    seconds = _with_jumps(seconds, values, np.array([column.cells[n][0] for n in kept]), columns)
     content = (
         f"{len(kept):,} row{'s' * (len(kept) > 1)} from t = {seconds[0]:.10g} to "
         f"{seconds[-1]:.10g}{' s' * (system != 'none')}; '{column.name}' from {values.min():g} to "
         f"{values.max():g}{in_unit}"
     )
     return Log(seconds, values, remarks.sentence(path, content), interval)
+
+
+def _with_jumps(
+    seconds: NDArray[np.float64], values: NDArray[np.float64], lines: NDArray[Any], columns: Columns
+) -> NDArray[np.float64]:
+    """The times, with the second of two rows at one time put a moment later."""
+    steps = np.diff(seconds)
+    for line in lines[1:][steps < 0]:
+        raise InputError(f"line {line}: the time does not increase. Sort the rows.")
+    jumps = np.flatnonzero(steps == 0)
+    if not len(jumps):
+        return seconds
+    thirds = jumps[1:][np.diff(jumps) == 1] if len(steps) > 1 else jumps
+    for line in lines[thirds + 1]:
+        raise InputError(
+            f"line {line}: the time does not increase. A jump is just two rows at one time, "
+            "among others. Give the times more digits, or remove a row."
+        )
+    where = some_lines((lines[jumps + 1]).tolist())
+    columns.remarks.notes.append(f"{len(jumps):,} jump{'s' * (len(jumps) > 1)} ({where})")
+    gaps = np.r_[np.inf, steps, np.inf]
+    nearest = np.minimum(gaps[jumps], gaps[jumps + 2])
+    # A staircase is level from one jump to the next. Readings under a coarse clock are not.
+    is_coarse = (np.diff(jumps) == 2) & (np.diff(values)[jumps[:-1] + 1] != 0)
+    is_hourly = (nearest == 3600).any() and not cells.is_number(columns.key.cells[0][1])
+    if is_coarse.any() or is_hourly:
+        cause = "is too coarse for the readings" if is_coarse.any() else "was put back an hour"
+        columns.remarks.doubts.append(
+            f"{where}: two rows at one time are read as a jump. If the clock {cause} instead, "
+            "give each row its true time."
+        )
+    seconds = seconds.copy()
+    seconds[jumps + 1] += np.maximum(_MOMENT * nearest, np.spacing(abs(seconds[jumps])))
+    return seconds
 
 
 def _is_schedule(

@@ -33,6 +33,18 @@ _BARE_UNIT = re.compile(
     r"((?:°|[Dd]eg_?\s?)[CF]|[℃℉%CFK]|(?i:celsius|kelvin|fahrenheit)|pct|[mc]m"
     r"|[kMm]?[WJ](?:[_/ ]|_per_)?(?:[mc]?m\^?-?[23²³]|k?g|m_?K|k?g_?K))"
 )
+#: What a logger adds to the name of a channel, after its unit.
+_STATISTIC = re.compile(r"(?:[\s_.-]+(?:avg|ave|average|mean|max|min|smp|inst|\d+))+\.?$", re.I)
+_WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
+_QUANTITY = re.compile(r"(?<![\w.])[\d.,]*\d ?(?:°|deg\w* ?)?\s?[^\s,;]*")
+_MENTION = re.compile(
+    r"(?:[°º]\s?|(?i:deg(?:rees?)?)[ _.]?)(?i:[cf])(?![a-z])|[℃℉]|(?i:fahrenheit|celsius|kelvin)"
+    r"|(?<![A-Za-z])[^\W\d_]{1,4}/[\w²³^/()·]{1,12}"
+)
+_UNIT_OF_TIMES = re.compile(
+    r"\btimes?(?:(?: is| are| given)* (?:in|units?|base)\W{1,4}| ?[(\[/])([a-z]+)\b(?![)\]] ?:)",
+    re.IGNORECASE,
+)
 _LAST_WORD = re.compile(r"(?:(.*)[\s_/,-])?([^\W\d_]+)\.?")
 
 
@@ -85,7 +97,7 @@ def bracketed(name: str) -> list[str]:
 
 def trailing(name: str) -> list[str]:
     """What may be a unit at the end of a name, or only the end of the name."""
-    bare = _BRACKETS.sub("", name[:LONGEST]).strip()
+    bare = _STATISTIC.sub("", _BRACKETS.sub("", name[:LONGEST]).strip())
     found = []
     if suffixed := _BARE_UNIT.fullmatch(bare):
         unit = re.sub(r"(?<=[WJ])(?:_per_|_|(?=[mck]|g))(?!.*-)", "/", suffixed[2])
@@ -93,6 +105,31 @@ def trailing(name: str) -> list[str]:
     if signed := _AFTER_SIGN.fullmatch(bare):
         found.append(signed[2])
     return found
+
+
+def mentioned(name: str, titles: Sequence[str]) -> list[str]:
+    """What may be a unit anywhere in a column's name, and then in the text above the readings."""
+    name = name[:LONGEST]
+    # As in TempF, temp_f, tmpf, AirTF_Avg and Temp_F_wall; but TC1 is a thermocouple.
+    found = [word.upper() for word in _WORD.findall(name) if word.upper() in ("C", "F", "K")]
+    found += map(str.upper, re.findall(r"(?i:te?mp(?:erature)?([cfk])(?![a-z]))", name))
+    found += re.findall(r"(?<=[a-z]T)[CFK](?![A-Za-z\d])", name)
+    parts = re.split(r"(?<=[_\s])(?=[A-Za-z])", name)[:12]
+    for count in range(len(parts), 1, -1):
+        found += trailing("".join(parts[:count]).rstrip("_ "))
+    text = _QUANTITY.sub(" ", "\n".join(title[:LONGEST] for title in titles))
+    found += _MENTION.findall(f"{name}\n{text}")
+    found += re.findall(r"(?i:units?|scale)\W{1,5}([CFK])(?!\w)", text)
+    found += [unit for title in titles for unit in bracketed(title)]
+    return list(dict.fromkeys(found))
+
+
+def mentioned_time(name: str, titles: Sequence[str]) -> str | None:
+    """A unit of time other than the second, within a name or in a title that speaks of time."""
+    text = _QUANTITY.sub(" ", "\n".join(title[:LONGEST] for title in titles))
+    said = _UNIT_OF_TIMES.findall(text)
+    words = [word for word in _WORD.findall(name[:LONGEST]) if len(word) > 1]
+    return next((word for word in [*words, *said] if seconds_in(word) not in (None, 1)), None)
 
 
 def seconds_in(unit: str) -> float | None:

@@ -1,7 +1,8 @@
 """A header and the rows below it, whatever kind of file they came from."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import pairwise, zip_longest
 
 from ...errors import InputError, suggestion
 from . import cells, names, stamps
@@ -9,6 +10,7 @@ from .cells import Row
 from .names import Name
 
 MOST_TITLE_ROWS = 2000
+_MOST_SPLIT_HEADERS = 100
 # Full-width signs become the usual ones, and marks of no width are dropped.
 _LOOK_ALIKES = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | dict.fromkeys(
     (0x200B, 0x200E, 0x200F, 0xFEFF)
@@ -23,11 +25,16 @@ class Sheet:
     separator: str = ""
     #: The decimal mark, if the file states it.
     mark: str | None = None
+    #: The rows down to the header: titles, and names that span several columns.
+    above: Sequence[Sequence[str]] = ()
+    #: The lines that are left out of the rows, by the reason.
+    skipped: dict[str, list[int]] = field(default_factory=dict)
 
     def index(self, name: Name) -> int:
         found = names.matches(self.header, name)
         if not found:
             raise no_column([self.header], [name])
+        found = [n for n in found if not isinstance(self.header[n], cells.Spanned)] or found
         if len(found) > 1:
             choices = ", ".join(f"{index + 1} for '{self.header[index]}'" for index in found[:9])
             raise InputError(
@@ -66,7 +73,24 @@ def find_header(head: Sequence[Row], wanted: Sequence[Name]) -> tuple[int, list[
         # A title may use the same words, so the last before the readings counts.
         if names.has_all(row, wanted) and not (found and sum(map(bool, row)) < 2):
             found = place + 1, row
-    return found
+    return found or _in_two_rows(head, wanted)
+
+
+def _in_two_rows(head: Sequence[Row], wanted: Sequence[Name]) -> tuple[int, list[str]] | None:
+    """A header whose lower row names only some columns, such as the sensors of one quantity."""
+    for place, ((_, upper), (_, lower)) in enumerate(pairwise(head[:_MOST_SPLIT_HEADERS])):
+        if any(map(is_datum, lower[:200])) or any(map(is_datum, upper[:200])):
+            continue
+        row = [below or above for above, below in zip_longest(upper, lower, fillvalue="")]
+        for name in wanted:
+            for index in names.matches(upper, name) if not names.matches(row, name) else ():
+                row[index] = upper[index]
+        # Else the lower row would be lost, where it has the unit of a column named above.
+        has_units = any(below and below != cell for below, cell in zip(lower, row, strict=False))
+        readings = [texts for _, texts in head[place + 2 : place + 5] if is_data(texts)]
+        if names.has_all(row, wanted) and readings and len(readings[0]) <= len(row):
+            return place + 2 - has_units, row
+    return None
 
 
 def _above_first_readings(head: Sequence[Row], columns: list[int]) -> tuple[int, list[str]] | None:

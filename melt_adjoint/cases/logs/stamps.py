@@ -1,19 +1,19 @@
-"""Read dates and clock times. Where the order of a date is open, every order is tried."""
+"""Read the stamps of a log: dates, clock times or both."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from datetime import datetime
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ...errors import InputError
+from . import dates
 from .cells import Cell
+from .dates import DAY, as_date
 
-DAY = 86400.0
 _LONGEST = 64
 _STAMP = re.compile(
     r"(?:(?P<before>.+?)(?:,? +(?:at +|- )?|[T_,]))??"
@@ -24,12 +24,9 @@ _STAMP = re.compile(
     r"(?: ?(?:(?:UTC|GMT)?(?P<offset>[+-]\d\d?(?::?\d\d)?)|(?P<zone>[Zz]|UTC|[A-Z]{2,3}[TZ])))?"
     r"(?:,? +(?P<after>.+))?"
 )
-_NUMERIC_DATE = re.compile(r"(\d{4}|\d\d?)([-./]) ?(\d\d?)\2 ?(\d{4}|\d\d?)\.?", re.ASCII)
-_COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[T_ ]?(\d\d)(\d\d)(\d\d(?:\.\d+)?)?(Z?))?")
+_COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[T_ :]?(\d\d)(\d\d)(\d\d(?:\.\d+)?)?(Z?))?")
 _WITHOUT_COLONS = re.compile(r"(.{6,10}[ T_]\d\d?)([.-])(\d\d)\2(\d\d(?:[.,]\d+)?)")
-_MONTH = re.compile(r"jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.IGNORECASE)
-_FOREIGN_MONTHS = {"mär": "Mar", "mrz": "Mar", "mai": "May", "okt": "Oct", "dez": "Dec"}
-_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? *", re.IGNORECASE)
+_MONTHS = "JanFebMarAprMayJunJulAugSepOctNovDec"
 _SUMMER_TIMES = ("BST", "CEST", "EEST", "WEST", "MESZ")
 _HOURS_FIRST, _MINUTES_FIRST = "%H:%M", "%M:%S"
 
@@ -49,23 +46,23 @@ class Stamp(NamedTuple):
 def parse(text: str) -> Stamp | None:
     if len(text) > _LONGEST:
         return None
-    if ":" not in text:
-        if (found := _COMPACT.fullmatch(text)) and found[4]:
-            text = "{}-{}-{} {}:{}:{}{}".format(*found.groups("00")[:6], found[7])
-        elif found := _WITHOUT_COLONS.fullmatch(text):
-            text = f"{found[1]}:{found[3]}:{found[4]}"
-        else:
-            return Stamp(date, None) if (date := _as_date(text)) else None
+    text = " ".join(text.split())
+    if (found := _COMPACT.fullmatch(text)) and found[4]:
+        text = "{}-{}-{} {}:{}:{}{}".format(*found.groups("00")[:6], found[7])
+    elif ":" not in text:
+        if not (found := _WITHOUT_COLONS.fullmatch(text)):
+            return Stamp(date, None) if (date := as_date(text)) else None
+        text = f"{found[1]}:{found[3]}:{found[4]}"
     if (clock := _STAMP.fullmatch(text)) is None:
         return None
     date = ""
     if clock["before"] or clock["after"]:
-        date = _as_date(f"{clock['before'] or ''} {clock['after'] or ''}".strip())
+        date = as_date(f"{clock['before'] or ''} {clock['after'] or ''}".strip(), has_clock=True)
         if not date:
             return None
     hours, minutes = int(clock["hours"]), int(clock["minutes"])
     fraction = float(f"0.{clock['fraction'] or clock['milliseconds'] or 0}")
-    has_two_parts = not (clock["seconds"] or date or clock["half"])
+    has_two_parts = not (clock["seconds"] or date or clock["half"] or clock["days"])
     if has_two_parts and (clock["fraction"] or clock["milliseconds"]):
         return Stamp("", 60 * hours + minutes + fraction, is_within_hour=True)
     if clock["half"]:
@@ -84,17 +81,14 @@ def _ahead(offset: str | None, zone: str | None) -> float | None:
     return 3600.0 * (zone.endswith("DT") or zone in _SUMMER_TIMES) if zone else None
 
 
-@lru_cache(maxsize=4096)
-def _as_date(text: str) -> str:
-    """The text without a weekday if it has the look of a date, and otherwise nothing."""
-    text = _WEEKDAY.sub("", text)
-    if _NUMERIC_DATE.fullmatch(text):
-        return text
-    words = re.findall(r"[^\W\d_]{3,}", text)
-    if len(words) != 1 or not 1 <= len(re.findall(r"\d+", text)) <= 2:
-        return ""
-    month = _FOREIGN_MONTHS.get(words[0][:3].lower(), words[0])
-    return text.replace(words[0], month) if _MONTH.match(month) else ""
+def as_clock(seconds: float) -> str:
+    """A time since midnight as `parse` reads it, to a millisecond. The hours may pass 24."""
+    minutes, seconds = divmod(round(seconds, 3), 60)
+    return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}".removesuffix(".000")
+
+
+def without_year(month: int, day: int) -> str:
+    return f"{day} {_MONTHS[3 * month - 3 : 3 * month]}"
 
 
 def seconds_from_start(
@@ -113,33 +107,8 @@ def seconds_from_start(
     clock = np.array([(stamp.seconds or 0) - (stamp.ahead or 0) for stamp in everything])
     if not stamps[0].date:
         return _undated(clock, len(stamps), 3600 if stamps[0].is_within_hour else DAY), ""
-
-    readings: dict[bytes, tuple[NDArray[np.float64], str]] = {}
-    dates = [stamp.date for stamp in everything]
-    for order, days in _orders(list(dict.fromkeys(dates)), date_format):
-        times = clock + DAY * np.array([days[date] - days[dates[0]] for date in dates])
-        times = (times[: len(stamps)] - (times.min() if origin is None else times[-1])).round(9)
-        readings.setdefault(times.tobytes(), (times, order))
-    likely = _likely(list(readings.values()))
-    if len(likely) == 1:
-        return likely[0][0], f"dates read as {likely[0][1]}" if len(readings) > 1 else ""
-    if not likely:
-        raise InputError(
-            f"the dates in column '{column}', from {dates[0]} to {dates[-1]}, are not all valid "
-            f"in {f'the date_format {date_format}' if date_format else 'any one order'}. Mend "
-            'them, or give their date_format, such as "%d/%m/%Y".'
-        )
-    orders = [order for _, order in likely]
-    part = (
-        "day or the month"
-        if all(order[:2] in ("%d", "%m") for order in orders)
-        else "day or the year"
-    )
-    choices = " or ".join(f'date_format = "{order}"' for order in orders)
-    raise InputError(
-        f"the dates in column '{column}', such as {stamps[-1].date}, could have the {part} first. "
-        f"Add {choices} beside the table's file."
-    )
+    days = [stamp.date for stamp in everything]
+    return dates.elapsed(days, clock, len(stamps), column, date_format)
 
 
 def _read(cell: Cell, column: str, date_format: str | None) -> Stamp:
@@ -164,11 +133,17 @@ def _in_format(text: str, date_format: str) -> Stamp | None:
     """A format may describe the whole stamp, or only its date."""
     if re.search("%[dj]", date_format):
         with suppress(ValueError, re.error):
-            moment = datetime.strptime(text, date_format)
+            # Where the format has no year, a leap year stands in, so that any day is valid.
+            has_year = re.search("%[Yyj]", date_format)
+            moment = (
+                datetime.strptime(text, date_format)
+                if has_year
+                else datetime.strptime(f"2000 {text}", f"%Y {date_format}")
+            )
             offset = moment.utcoffset()
             seconds = 3600 * moment.hour + 60 * moment.minute + moment.second
             return Stamp(
-                moment.date().isoformat(),
+                str(moment.date()) if has_year else without_year(moment.month, moment.day),
                 seconds + moment.microsecond / 1e6,
                 None if offset is None else offset.total_seconds(),
             )
@@ -204,58 +179,3 @@ def _undated(clock: NDArray[np.float64], rows: int, period: float) -> NDArray[np
     if origin < times.min() and origin + period <= times.max():
         origin += period
     return (times - origin).round(9)
-
-
-def _orders(dates: list[str], date_format: str | None) -> Iterator[tuple[str, dict[str, int]]]:
-    """Each order in which all the dates are valid, with the number of each one's day."""
-    if date_format and (parts := re.findall("%([dmbBYy])", date_format)):
-        orders = ["".join(parts).lower().replace("b", "m")]
-    elif "." in dates[0] and _NUMERIC_DATE.fullmatch(dates[0]):
-        orders = ["dmy", "ymd"]  # Nobody who writes dots puts the month first.
-    else:
-        orders = ["dmy", "mdy", "ymd"]
-    for order in orders:
-        with suppress(ValueError, OverflowError):
-            days = {date: _day(date, order) for date in dates}
-            yield _as_format(dates[0], order), days
-
-
-def _as_format(date: str, order: str) -> str:
-    found = _NUMERIC_DATE.fullmatch(date)
-    codes = {
-        "d": "%d",
-        "m": "%m" if found else "%b",
-        "y": "%Y" if re.search(r"\d{4}", date) else "%y",
-    }
-    return (found[2] if found else "-").join(codes[part] for part in order)
-
-
-def _day(date: str, order: str) -> int:
-    if (found := _NUMERIC_DATE.fullmatch(date)) is None:
-        from dateutil import parser
-
-        # It swaps a day and a month that do not fit, so it gets only months that have a name.
-        year_first = order[0] == "y" and not re.search(r"\d{4}", date)
-        default = datetime(2000, 1, 1)
-        return parser.parse(date, default=default, yearfirst=year_first, ignoretz=True).toordinal()
-    order = "ymd" if len(found[1]) == 4 and order[0] != "y" else order
-    parts = dict(zip(order, found.group(1, 3, 4), strict=True))
-    year = "%Y" if len(parts.get("y", "")) == 4 else "%y"
-    return datetime.strptime(" ".join(parts.get(p, "") for p in "dmy"), f"%d %m {year}").toordinal()
-
-
-def _likely(
-    readings: list[tuple[NDArray[np.float64], str]],
-) -> list[tuple[NDArray[np.float64], str]]:
-    """Those that the times themselves do not speak against, while any is left."""
-    tests = (
-        lambda times, steps: (steps >= 0).all() or (steps <= 0).all(),
-        # A day taken for a year makes a year pass between two rows.
-        lambda times, steps: (abs(steps) < 360 * DAY).all(),
-        # Rows that run on through midnight did not stop there for a month.
-        lambda times, steps: (abs(steps) <= DAY / 2).all(),
-        lambda times, steps: times.min() - DAY <= 0 <= times.max(),
-    )
-    for test in tests:
-        readings = [entry for entry in readings if test(entry[0], np.diff(entry[0]))] or readings
-    return readings

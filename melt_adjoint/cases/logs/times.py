@@ -9,20 +9,17 @@ from numpy.typing import NDArray
 
 from ...errors import InputError, about
 from .. import units
-from . import cells, names, stamps
-from .cells import Cell
+from . import cells, joined, names, stamps
 from .columns import Column, Columns
-from .stamps import DAY
+from .dates import DAY
+from .joined import COMPACT_DATE, SERIALS
 
 Array = NDArray[np.float64]
 Start = float | str | datetime.date | datetime.time | None
 
 _EPOCHS = (6e8, 4.3e9)  # Seconds: from 1989 on Unix's count, to 2040 on LabVIEW's.
-_SERIALS = (25569, 73051)  # Days from 1900, in the years 1970 to 2099.
 _NAME_OF_DATES = re.compile(r"date|datum|serial|excel|stamp", re.IGNORECASE)
-_NAME_OF_DURATIONS = re.compile(r"elapsed|duration|run.?time|up.?time|rel", re.IGNORECASE)
 _NO_UNIT = re.compile(r"[\W\d]*|ts|utc.*|gmt.*|elapsed|unix|epoch|rel.*|abs.*|time", re.IGNORECASE)
-_COMPACT_DATE = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d")
 
 
 def seconds(
@@ -36,8 +33,10 @@ def seconds(
         raise InputError(f"start: {start!r} must be a number, a date or a time.")
     column = columns.key
     texts = [text for _, text in column.cells]
-    is_numeric = cells.is_number(texts[0])
-    if date_format is None and time_scale is None and _are_compact_dates(column):
+    is_counted = date_format in ("serial", "epoch") or time_scale is not None
+    whole = None if is_counted else joined.whole_stamps(columns)
+    is_numeric = whole is None and cells.is_number(texts[0])
+    if is_numeric and date_format is None and time_scale is None and _are_compact_dates(column):
         date_format = "%Y%m%d"
     if date_format in ("serial", "epoch") or (
         date_format is None and is_numeric and (time_scale or not all(map(stamps.parse, texts)))
@@ -54,10 +53,14 @@ def seconds(
         if found := re.search(r"(?<![:\w])(?:(hh?:mm)|mm?:ss)(?![:\w])", stated):
             date_format = "%H:%M" if found[1] else "%M:%S"
     origin = None if start is None else str(start).removesuffix(".0")
-    whole = _with_dates(columns)
-    times, note = stamps.seconds_from_start(whole, column.name, date_format, origin)
-    columns.remarks.notes += filter(None, [f"t = 0 at {origin or whole[times.argmin()][1]}", note])
-    return times
+    stamped = whole or column.cells
+    times, note = stamps.seconds_from_start(stamped, column.name, date_format, origin)
+    if whole is None:
+        joined.doubt_unread_days(columns, times)
+    times = times + joined.fractions_of_seconds(columns)
+    first = origin or stamped[times.argmin()][1]
+    columns.remarks.notes += filter(None, [f"t = 0 at {first}", note])
+    return times if origin else (times - times.min()).round(9)
 
 
 def _is_finite(value: object) -> bool:
@@ -69,48 +72,8 @@ def _is_finite(value: object) -> bool:
 
 def _are_compact_dates(column: Column) -> bool:
     return bool(_NAME_OF_DATES.search(column.name)) and all(
-        _COMPACT_DATE.fullmatch(text) for _, text in column.cells
+        COMPACT_DATE.fullmatch(text) for _, text in column.cells
     )
-
-
-def _with_dates(columns: Columns) -> list[Cell]:
-    """The stamps, joined with their other half where the date and the clock have a column each."""
-    key, first = columns.key, columns.rows[0][1]
-    found = {index: stamp for index, text in enumerate(first) if (stamp := stamps.parse(text))}
-    dates = [index for index, stamp in found.items() if stamp.seconds is None]
-    clocks = [
-        index
-        for index, stamp in found.items()
-        if not stamp.date
-        and not (stamp.is_within_hour or index >= len(columns.header))
-        and not _NAME_OF_DURATIONS.search(columns.header[index])
-    ]
-    pairs = sorted(
-        (abs(clock - date - 0.1), date, clock)
-        for date in dates[:50]
-        for clock in clocks[:50]
-        if date < len(columns.header)
-    )
-    # Of two clocks, only the nearer belongs to a date.
-    pairs = [pair for pair in pairs if key.index in pair[1:] and pair[0] < pairs[0][0] + 0.5]
-    if not pairs:
-        return key.cells
-    days, hours = (
-        [(line, row[index] if index < len(row) else "") for line, row in columns.rows]
-        for index in pairs[0][1:]
-    )
-    joined, day = [], ""
-    for (line, date), (_, clock) in zip(days, hours, strict=True):
-        day = date or day  # Some write the date only when it changes.
-        joined.append((line, f"{day} {clock}".strip()))
-    # A date that stays the same past midnight is the day on which the log began.
-    if key.index in clocks and len({date for _, date in days} - {""}) == 1:
-        readings = [stamp.seconds or 0 for _, text in hours if (stamp := stamps.parse(text))]
-        if (np.diff(readings) < -DAY / 2).any():
-            return key.cells
-    other = next(index for index in pairs[0][1:] if index != key.index)
-    columns.remarks.notes.append(f"times joined with column '{columns.header[other] or other + 1}'")
-    return joined
 
 
 def _from_numbers(
@@ -127,7 +90,7 @@ def _from_numbers(
     ):
         notes.append("times read as a spreadsheet's dates")
         times = _serial_seconds(numbers, column, columns.mark)
-        origin = _origin(start, DAY, columns.mark, -_SERIALS[0] * DAY)
+        origin = _origin(start, DAY, columns.mark, -SERIALS[0] * DAY)
         return (times - (times.min() if origin is None else round(origin, 3))).round(3)
 
     for factor in [scale] if scale else [1, 1e-3, 1e-6, 1e-9]:
@@ -153,7 +116,10 @@ def _from_numbers(
 def _stated_scale(columns: Columns) -> float | None:
     column = columns.key
     stated = [*column.labels, *names.time_units(column.name)]
-    for text in stated:
+    elsewhere = [unit for label in column.labels for unit in names.time_units(label)]
+    elsewhere += [unit for entries in column.beside if len(entries) == 1 for unit in entries]
+    elsewhere += [unit for group in column.groups[-1:] for unit in names.bracketed(group)]
+    for text in [*stated, *elsewhere]:
         if scale := names.seconds_in(re.split(" (?:since|from) ", text)[0]):
             return scale
     for text in stated:
@@ -167,11 +133,16 @@ def _stated_scale(columns: Columns) -> float | None:
             f"'{unknown[0]}' is no known unit of time, so column '{column.name}' is taken to be "
             "in seconds. Add time_scale: 1 to confirm that, or the seconds in its unit."
         )
+    elif hint := names.mentioned_time(column.name, column.titles):
+        columns.remarks.doubts.append(
+            f"column '{column.name}' is taken to be in seconds, but the file mentions '{hint}'. "
+            f"Add time_scale = {names.seconds_in(hint):g} if that is its unit, or 1 if not."
+        )
     return None
 
 
 def _are_serials(columns: Columns, numbers: Array, start: Start, *, is_in_days: bool) -> bool:
-    if not _SERIALS[0] < numbers.min() <= numbers.max() < _SERIALS[1] or len(numbers) < 2:
+    if not SERIALS[0] < numbers.min() <= numbers.max() < SERIALS[1] or len(numbers) < 2:
         return False
     name, step = columns.key.name, np.median(abs(np.diff(numbers)))
     is_dated = isinstance(start, str) and stamps.parse(start) is not None
