@@ -19,7 +19,7 @@ from ..physics.domain import Domain
 from ..steps.flow_step import SIMULATION_TOLERANCE
 from ..steps.stepper import Stepper
 from . import schema, values
-from .dimensions import kind_in, role
+from .dimensions import kind_in, kind_of_unknown
 from .fields import Fields, Readings
 from .geometry import Geometry
 from .load import LoadedCase
@@ -46,6 +46,7 @@ class Builder:
 
     def job(self, domain: Domain, *, chooses: bool = True) -> Job:
         """Unless it ``chooses``, it has the goal with its inputs, but no controller."""
+        self.loaded.check_units(domain.dimension + domain.axisymmetric)
         fields = Fields(self._readings, domain)
         return _Assembly(self.loaded, self.purpose, domain, fields).job(chooses=chooses)
 
@@ -107,7 +108,9 @@ class _Assembly:
         """A run follows a start that is a table. A fit begins at its mean."""
         start, key = given.start, f"unknowns.{name}"
         if isinstance(start, values.Table):
-            table = self._fields(start, f"{key}.start", role(self._loaded.resolved(), key))
+            table = self._fields(
+                start, f"{key}.start", kind_of_unknown(self._loaded.resolved(), name)
+            )
             start = float(table.values.mean())
         unknown = Unknown(
             self._domain, name, start, minimum=given.min, maximum=given.max, hold=given.hold

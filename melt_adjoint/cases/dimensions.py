@@ -1,9 +1,12 @@
 """Turn each number that a case gives with a unit into one in the case's own units."""
 
+from contextlib import suppress
 from typing import Any
 
 from ..errors import InputError
-from .units import kind_of, looks_like_quantity, quantity
+from .formula import VARIABLES, Formula
+from .units import fits, kind_of, looks_like_quantity, quantity, unit_of
+from .uses import Use, Uses, uses_in
 from .values import KeyedError
 
 _KINDS = {
@@ -16,12 +19,25 @@ _KINDS = {
 }
 #: Their text is a name, however much it looks like a quantity.
 _NAMES = ("file", "name", "on", "between", "petsc", "units")
-_OF_ITS_SECTION = ("min", "max", "start", "max_rate", "error")
+_OF_ITS_SECTION = ("min", "max", "error")
+_CHOSEN = ("inputs", "unknowns")
+#: The kind of a key that has a unit, but one that the case alone does not tell.
+_OPEN = "open"
 
 
-def in_case_units(case: Any) -> Any:
-    """A copy of a case as it was read. The schema judges whatever else is wrong with it."""
-    return _Converter(case).walk(case, "", "", None) if isinstance(case, dict) else case
+def in_case_units(case: Any, extent: int | None = None) -> Any:
+    """A copy of a case as it was read. The schema judges whatever else is wrong with it.
+
+    ``extent`` is the number of dimensions that a mesh from a file stands for, once that is known.
+    """
+    return _Converter(case, extent).converted() if isinstance(case, dict) else case
+
+
+def kind_of_unknown(case: dict[str, Any], name: str) -> str | None:
+    """The kind of a table that stands for an unknown, as far as the case tells."""
+    converter = _Converter(case, None)
+    converter.converted()
+    return converter.uses_of(name).kind
 
 
 def kind_in(subject: str, extent: int) -> str | None:
@@ -34,30 +50,73 @@ def kind_in(subject: str, extent: int) -> str | None:
 
 
 class _Converter:
-    def __init__(self, case: dict[str, Any]) -> None:
-        self._case, mesh = case, case.get("mesh")
-        self._extent = None
+    def __init__(self, case: dict[str, Any], extent: int | None) -> None:
+        self._case, self._extent, mesh = case, extent, case.get("mesh")
+        self._system = case.get("units", "none")
+        self._chosen = [key for key in _CHOSEN if isinstance(case.get(key), dict)]
+        #: Each text that may be a formula, with its key and kind.
+        self._formulas: list[tuple[str, str, str | None]] = []
         if isinstance(mesh, dict) and isinstance(size := mesh.get("size"), list):
             self._extent = len(size) + (mesh.get("axisymmetric") is True)
             if "scale" in mesh and any(isinstance(length, str) for length in size):
                 raise KeyedError("mesh.scale", "the sizes have units of their own. Remove it.")
 
-    def walk(self, value: Any, key: str, name: str, kind: str | None) -> Any:
+    def converted(self) -> dict[str, Any]:
+        """The inputs and unknowns come last, because their units follow from the rest."""
+        rest = {key: value for key, value in self._case.items() if key not in self._chosen}
+        found = self._walk(rest, "", "", None)
+        for section in self._chosen:
+            found[section] = {
+                name: self._settings(given, f"{section}.{name}", name)
+                for name, given in self._case[section].items()
+            }
+        return found
+
+    def uses_of(self, name: str) -> Uses:
+        names = (*VARIABLES, "T", *(name for key in self._chosen for name in self._case[key]))
+        found: list[Use] = []
+        for text, key, kind in self._formulas:
+            with suppress(InputError):  # The schema says what is wrong with a formula.
+                found += uses_in(Formula(text, names).tree, name, key, kind) if name in text else []
+        return Uses(name, found, self._system)
+
+    def _settings(self, given: Any, key: str, name: str) -> Any:
+        if not isinstance(given, dict):
+            return given
+        found, uses = dict(given), None
+        for part in ("min", "max", "start", "max_rate"):
+            if isinstance(text := given.get(part), str) and looks_like_quantity(text):
+                uses = uses or self.uses_of(name)
+                try:
+                    found[part] = uses.converted(text, f"{key}.{part}", is_rate=part == "max_rate")
+                except InputError as error:
+                    raise KeyedError(f"{key}.{part}", str(error)) from None
+        if "hold" in given:
+            found["hold"] = self._walk(given["hold"], f"{key}.hold", "hold", "time")
+        return found
+
+    def _walk(self, value: Any, key: str, name: str, kind: str | None) -> Any:
         if name in _NAMES or (key.startswith("control.") and name == "boundary"):
             return value
         if isinstance(value, list):
-            return [self.walk(v, f"{key}[{index}]", name, kind) for index, v in enumerate(value)]
+            return [self._walk(v, f"{key}[{index}]", name, kind) for index, v in enumerate(value)]
         if isinstance(value, dict) and (key == "mesh" or "file" not in value):
             return {
-                part: self.walk(
+                part: self._walk(
                     v, f"{key}.{part}".lstrip("."), part, self._kind(key, value, part, kind)
                 )
                 for part, v in value.items()
             }
-        if not (isinstance(value, str) and looks_like_quantity(value)):
+        if not isinstance(value, str):
             return value
+        known = None if kind == _OPEN else kind
+        if not looks_like_quantity(value):
+            self._formulas.append((value, key, known))
+            return value
+        if kind is None and not fits(unit_of(value), "share"):
+            return value  # A count or a weight has no unit, so the schema will ask for a number.
         try:
-            return quantity(value, kind, self._case.get("units", "none"))
+            return quantity(value, known, self._system)
         except InputError as error:
             raise KeyedError(key, str(error)) from None
 
@@ -65,25 +124,23 @@ class _Converter:
         if name in ("solid", "liquid"):
             return outer
         if name not in _OF_ITS_SECTION:
-            return self._named(name)
+            return None if key == "target.weights" else self._named(name)
         if key == "control":
             return "flux"
-        subject = self._named(str(section["of"])) if "of" in section else role(self._case, key)
-        if name == "max_rate":
-            return "temperature_rate" if subject == "temperature" else None
+        subject = self._named(str(section.get("of"))) or _OPEN
         return "temperature_difference" if (name, subject) == ("error", "temperature") else subject
 
     def _named(self, name: str) -> str | None:
         kind = _KINDS.get(name) or kind_of(name)
         if kind in ("power", "energy", "volume"):
-            return None if self._extent is None else kind_in(kind, self._extent)
-        return kind
+            return _OPEN if self._extent is None else kind_in(kind, self._extent)
+        return _OPEN if name == "shape" else kind
 
 
 def role(case: Any, key: str) -> str | None:
     """The kind of an input or an unknown, where its name stands alone for a quantity."""
     section, _, wanted = key.partition(".")
-    waiting = [("", case)] * (section in ("inputs", "unknowns"))
+    waiting = [("", case)] * (section in _CHOSEN)
     while waiting:
         name, value = waiting.pop()
         if isinstance(value, dict) and "file" not in value:

@@ -57,7 +57,8 @@ class Formula:
             raise self._error(
                 f"does not parse: {cause}. Check the brackets, and write products with '*'"
             ) from None
-        self._tree = self._check(tree, 0)
+        #: A float, a variable's name, or a tuple of an operation and its operands.
+        self.tree = self._check(tree, 0)
 
     def to_ufl(self, variables: Mapping[str, Any]) -> Any:
         """A UFL expression, or a float if the formula is constant."""
@@ -65,10 +66,10 @@ class Formula:
             raise self._error(
                 f"uses '{name}', which this mesh lacks. Use only {', '.join(variables)}"
             )
-        return self._evaluate(self._tree, variables)
+        return self._evaluate(self.tree, variables)
 
     def _check(self, node: ast.expr, depth: int) -> Any:
-        """The node as a float, a variable's name, or a tuple of an operation and its operands."""
+        """The node as a `tree`."""
         if depth > MOST_NESTING:
             raise self._error(
                 f"has more than {MOST_NESTING} nested or chained operations. Simplify it"

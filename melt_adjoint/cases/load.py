@@ -4,13 +4,14 @@ import os
 import re
 import tomllib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import pydantic
 
 from ..errors import InputError, suggestion
+from .dimensions import in_case_units
 from .schema import Case
 from .text import read_text
 from .values import KeyedError
@@ -27,6 +28,14 @@ class LoadedCase:
     name: str
     folder: Path  # The paths in the case are relative to it.
     file: Path | None = None  # None for a dictionary.
+    written: dict[str, Any] = field(default_factory=dict)  # With its numbers' own units.
+
+    def check_units(self, extent: int) -> None:
+        """The unit of a power or a volume goes by the dimensions that the mesh stands for."""
+        try:
+            in_case_units(self.written, extent)
+        except KeyedError as error:
+            raise InputError(f"{error.key}: {error}") from None
 
     def resolved(self) -> dict[str, Any]:
         """The case with its defaults filled in, as a run stores it."""
@@ -62,7 +71,7 @@ def load_case(source: CaseSource, settings: Sequence[str] | Mapping[str, Any] = 
     for parts, value in changes:
         _put(content, parts, value)
     try:
-        return LoadedCase(Case.model_validate(content), name, folder, file)
+        return LoadedCase(Case.model_validate(content), name, folder, file, content)
     except pydantic.ValidationError as error:
         raise InputError(_describe(error.errors()[0])) from None
 

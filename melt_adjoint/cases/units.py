@@ -1,12 +1,11 @@
 """Numbers with units, as data sheets and loggers write them.
 
-The spelling is undone here, and pint says what each word means. It takes a third of a second to
-load, so it is left alone while a unit is the one that the case uses anyway.
+pint says what each word of a unit means. It takes a third of a second to load, so it is left alone
+while a unit is the one that the case uses anyway.
 """
 
 import math
 import re
-import unicodedata
 from functools import cache, lru_cache
 from typing import Any
 
@@ -14,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError
+from .spelling import LONGEST, Factors, meanings, spelt
 
 #: The SI unit of each kind of quantity.
 DIMENSIONS: dict[str, str] = {
@@ -42,6 +42,7 @@ DIMENSIONS: dict[str, str] = {
     "energy": "J",
     "energy_per_length": "J/m",
     "energy_per_area": "J/m2",
+    "temperature_or_difference": "K",
 }
 _KIND_BY_KEY = {kind: kind for kind in DIMENSIONS} | {
     "ambient": "temperature",
@@ -53,42 +54,12 @@ _KIND_BY_KEY = {kind: kind for kind in DIMENSIONS} | {
     "velocity": "speed",
 }
 
-_LONGEST = 60
 _NUMBER = r"(?>[-+−]?(?:\d[\d_]*(?:[.,]\d*)*|\.\d+)(?:[eE][-+−]?\d+)?)"
 _QUANTITY = re.compile(
     rf"\s*({_NUMBER})(\s*(?:[^\W\d_]|[°%℃℉˚]).*|\s+1\s*/.+|\s+/(?:K|°[CF]|deg[CF])\s*)"
 )
 _START_OF_FORMULA = re.compile(r"(?:[xyz]|pi|and|or|if)(?![^\W\d])|[tTe](?:$|\s*\*)|[a-z]{3,}\(")
-# The odd signs are what other code pages and hasty loggers make of a degree sign.
-_DEGREES = re.compile(
-    r"(?:Â?[°º˚ø¡\ufffd]|(?i:deg(?:rees?)?)[ ._]?|^[*o'?])\s?"
-    r"(?i:(c)(?:elsius)?|(f)(?:ahrenheit)?|(k)(?:elvin)?)(?![a-z])"
-)
-_TOKEN = re.compile(
-    r"(?P<word>[^\W\d]+|%)(?:(?:\^|\*\*)?(?P<power>[-+]?\d)(?!\d))?"
-    r"|(?P<sign>[/()])|1(?=\s*/)|[\s*·⋅∙×.-]"
-)
-_WORDS = {
-    **dict.fromkeys(["C", "celsius", "Celsius", "centigrade"], "degC"),
-    **dict.fromkeys(["F", "fahrenheit", "Fahrenheit"], "degF"),
-    **dict.fromkeys(["k", "kelvin", "Kelvin"], "K"),
-    **dict.fromkeys(["kw", "KW", "Kw"], "kW"),
-    **dict.fromkeys(["kj", "KJ"], "kJ"),
-    **dict.fromkeys(["Kg", "KG"], "kg"),
-    **dict.fromkeys(["%", "pct"], "percent"),
-    "w": "W",
-    "hrs": "h",
-    "mins": "min",
-    "BTU": "Btu",
-    "lbm": "lb",
-}
-# Below the line, mK is a metre times a kelvin, never a millikelvin.
-_GLUED_BELOW = re.compile(r"([mc]?m|k?g|lb|ft)([KCFk])")
-_GLUED = re.compile(r"([kMm]?[WJ]|kg)([mc]?m|k?g)|(m?Pa)(s)")
 _TEMPERATURES = ("K", "degC", "degF", "degR")
-
-#: Each word of a unit, with its power.
-Factors = tuple[tuple[str, int], ...]
 
 
 def kind_of(key: str) -> str | None:
@@ -98,17 +69,17 @@ def kind_of(key: str) -> str | None:
 
 def looks_like_quantity(text: str) -> bool:
     """Whether the text is a number and then a unit, which no formula is."""
-    match = _QUANTITY.fullmatch(text) if len(text) <= 2 * _LONGEST else None
+    match = _QUANTITY.fullmatch(text) if len(text) <= 2 * LONGEST else None
     if match is None or _START_OF_FORMULA.match(unit := match[2].strip()):
         return False
-    return _factors(unit) is not None
+    return spelt(unit) is not None
 
 
 def quantity(text: str, kind: str | None, system: str | None) -> float:
     """A text such as "5 mm", as a number in the case's units."""
-    match = _QUANTITY.fullmatch(text) if len(text) <= 2 * _LONGEST else None
+    match = _QUANTITY.fullmatch(text) if len(text) <= 2 * LONGEST else None
     if match is None:
-        raise InputError(f"'{text[:_LONGEST]}' is not a number with a unit, such as '5 mm'.")
+        raise InputError(f"'{text[:LONGEST]}' is not a number with a unit, such as '5 mm'.")
     if system in (None, "none"):
         raise InputError(
             f'\'{text}\' has a unit, but the case has none. Set units = "SI" or "SI-celsius", '
@@ -138,7 +109,9 @@ def convert(
 
 def is_unit(text: str) -> bool:
     factors = _factors(text)
-    return factors is not None and (_is_usual(factors) or _measure(factors) is not None)
+    if factors is None:
+        return False
+    return _is_usual(factors) or any(meanings(w) for w, _ in factors) or bool(_measure(factors))
 
 
 def fits(unit: str, kind: str) -> bool:
@@ -152,9 +125,27 @@ def fits(unit: str, kind: str) -> bool:
     return found is not None and needed is not None and found[1] == needed[1]
 
 
+def dimension(unit: str) -> Any:
+    """Its powers of length, mass, time and temperature, which multiply and divide; or None."""
+    factors = _factors(unit)
+    found = None if factors is None else _measure(factors)
+    return None if found is None else found[1]
+
+
 def changes(unit: str, kind: str | None, system: str | None) -> bool:
     """Whether converting from this unit changes a number."""
     return _conversion(unit, kind, system) != (1, 0)
+
+
+def is_open(unit: str, system: str | None) -> bool:
+    """Whether a number of these degrees converts otherwise as a temperature than as a rise."""
+    return _is_absolute(_factors(unit) or (), None) and _conversion(unit, None, system)[1] != 0
+
+
+def unit_of(text: str) -> str:
+    """That of a text which `looks_like_quantity`."""
+    match = _QUANTITY.fullmatch(text)
+    return match[2].strip() if match else ""
 
 
 def case_unit(unit: str, kind: str | None, system: str | None) -> str:
@@ -170,9 +161,12 @@ def case_unit(unit: str, kind: str | None, system: str | None) -> str:
 
 def _conversion(unit: str, kind: str | None, system: str | None) -> tuple[float, float]:
     factors = _factors(unit)
+    for word, _ in factors or ():
+        if choices := meanings(word):
+            raise InputError(f"'{word}' has more than one meaning. Write {choices}.")
     if factors is None or not is_unit(unit):
         example = f" Write one such as '{DIMENSIONS[kind]}'." if kind else ""
-        raise InputError(f"'{unit[:_LONGEST]}' is not a known unit.{example}")
+        raise InputError(f"'{unit[:LONGEST]}' is not a known unit.{example}")
     if kind is not None and not fits(unit, kind):
         other = next((name for name in DIMENSIONS if fits(unit, name)), None)
         found = f"is a unit of {other}, not" if other else "is not a unit"
@@ -183,8 +177,16 @@ def _conversion(unit: str, kind: str | None, system: str | None) -> tuple[float,
     scale = 1.0
     if not _is_usual(factors) and (measure := _measure(factors)):
         scale = measure[0]
+    if kind == "temperature_or_difference" and is_open(unit, system):
+        own = "°C" if system == "SI-celsius" else "K"
+        raise InputError(
+            f"'{unit}' could be a temperature or a difference here. Give it in {own}, or write "
+            f"a difference as delta_deg{'F' if factors[0][0] == 'degF' else 'C'}."
+        )
     if not _is_absolute(factors, kind):
         return scale, 0.0
+    if factors[0][0].startswith("delta_"):
+        raise InputError(f"'{unit}' is a difference, but a temperature is needed here.")
     word, is_celsius = factors[0][0], system == "SI-celsius"
     if word == "degF":
         return scale, -32 * scale + (0 if is_celsius else 273.15)
@@ -208,38 +210,16 @@ def _is_usual(factors: Factors) -> bool:
 
 @lru_cache(maxsize=256)
 def _factors(text: str) -> Factors | None:
-    """All that follows a slash is below the line, as in W/m K, until its bracket closes."""
-    if not 0 < len(text) <= _LONGEST:
-        return None
-    text = text.strip().replace("℃", "°C").replace("℉", "°F").replace("Â", "")
-    text = _DEGREES.sub(lambda m: " K" if m[3] else " degC" if m[1] else " degF", text)
-    text = unicodedata.normalize("NFKC", text).replace("−", "-").replace("–", "-").strip()
-    if text in ("1", "-"):
-        return ()
-    text = re.sub(r"\^[({]([-+]?\d)[)}]", r"^\1", text.replace(" per ", "/"))
-    if "MW" not in text:  # In a header in capitals, that could be either mW or MW.
-        text = re.sub(r"(?<=/)\(?C?M(?=K?\b|\d)", lambda found: found[0].lower(), text)
-    text = re.sub(r"\s*(\^|\*\*)\s*", "^", text)
-    factors: list[tuple[str, int]] = []
-    outer, side, position = [1], 1, 0
-    while position < len(text):
-        if (token := _TOKEN.match(text, position)) is None:
-            return None
-        position = token.end()
-        if token["sign"] == "/":
-            side = -outer[-1]
-        elif token["sign"] == "(":
-            outer.append(side)
-        elif token["sign"] == ")":
-            side = outer.pop()
-            if not outer:
-                return None
-        elif word := token["word"]:
-            glued = _GLUED.fullmatch(word) or (side < 0 and _GLUED_BELOW.fullmatch(word))
-            *first, last = [part for part in glued.groups() if part] if glued else [word]
-            factors += [(_WORDS.get(part, part), side) for part in first]
-            factors.append((_WORDS.get(last, last), side * int(token["power"] or 1)))
-    return tuple(sorted(factors)) if factors and len(outer) == 1 else None
+    """Words are taken apart only where that makes sense of them: K/ms is a rate, kg/ms is not."""
+    whole, apart = spelt(text), spelt(text, splits=True)
+    if whole is None or whole == apart or any(meanings(word) for word, _ in whole):
+        return whole
+    return next((each for each in (whole, apart) if each and _has_a_kind(each)), whole)
+
+
+def _has_a_kind(factors: Factors) -> bool:
+    found = _measure(factors)
+    return found is not None and found[1] in map(dimension, DIMENSIONS.values())
 
 
 @lru_cache(maxsize=256)

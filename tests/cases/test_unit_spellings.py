@@ -53,6 +53,30 @@ BTU, FOOT, POUND = 1055.056, 0.3048, 0.45359237
         ("6 mm/min", "speed", 1e-4),
         ("1 kWh", "energy", 3.6e6),
         ("2 kW/m", "power_per_length", 2000),
+        ("10 mil", "length", 2.54e-4),
+        ("2 kg/ms", None, 2),
+        ("2 K/ms", "temperature_rate", 2000),
+        ("2 mm/ms", "speed", 2),
+        ("2 kJ/ms", "power", 2e6),
+        *(
+            (f"2 {unit}", "heat_capacity", 2000)
+            for unit in ("kJ/KgK", "KJ/KG.K", "kj/kgk", "J/gm°C")
+        ),
+        *((f"2 {unit}", "viscosity", 2) for unit in ("kg/ms", "Ns/m2", "Nsm-2", "Kg/msec")),
+        *((f"2 {unit}", "viscosity", 2e-3) for unit in ("mNs/m²", "cps", "g/ms")),
+        ("2 g/cms", "viscosity", 0.2),
+        ("2 lb/fthr", "viscosity", 2 * POUND / FOOT / 3600),
+        ("2 J/msK", "conductivity", 2),
+        *((f"2 {unit}", "conductivity", 2 * 4184 / 3600) for unit in ("kcal/mh°C", "Kcal/hmK")),
+        *(
+            (f"1 {unit}", "heat_transfer", BTU / 3600 / FOOT**2 * 1.8)
+            for unit in ("Btu/hrft2F", "BTU/hr-sq ft-°F", "Btu/(h ft2 R)")
+        ),
+        ("1 lb/cu ft", "density", POUND / FOOT**3),
+        ("2 t/m3", "density", 2000),
+        ("1 MMBtu", "energy", 1e6 * BTU),
+        ("9 delta_degF", "temperature_or_difference", 5),
+        ("9 Δ°F", None, 5),
         ("2 kW", None, 2000),
         ("20 °C", None, 293.15),
     ],
@@ -86,6 +110,22 @@ def test_a_formula_is_no_quantity(text):
         ("5 cubbits", "length", "SI", "'cubbits' is not a known unit"),
         ("5 mm", "length", "none", 'Set units = "SI"'),
         ("1,500 W", "power", "SI", "decimal point"),
+        ("2 ton/m3", "density", "SI", "'ton' has more than one meaning. Write tonne"),
+        *(
+            (f"2 {unit}", None, "SI", "more than one meaning")
+            for unit in (
+                "Tons",
+                "mt/m3",
+                "gr/cm3",
+                "J/gr K",
+                "MBtu/h",
+                "mBTU",
+                "MBH",
+                "gal",
+                "Cal/g",
+            )
+        ),
+        ("20 delta_degC", "temperature", "SI", "is a difference"),
         ("1e308 km", "length", "SI", "too large"),
         ("1 m**9**9**9", "length", "SI", "not a known unit"),
     ],

@@ -1,0 +1,87 @@
+"""The unit of an input's keys must fit what the input drives."""
+
+import pytest
+from support import ROOT
+
+from melt_adjoint import InputError, run
+from melt_adjoint.cases.load import load_case
+
+STEEL = {"conductivity": 20, "density": 8000, "heat_capacity": 500, "latent_heat": 0}
+
+
+def case(key, formula, units="SI", **settings):
+    return {
+        "units": units,
+        "mesh": {"size": [0.01], "cells": [4]},
+        "time": {"step": 1, "end": 2},
+        "inputs": {"u": settings},
+        "boundary": {"left": {key: formula}},
+        "target": {"minimise": "energy"},
+    }
+
+
+@pytest.mark.parametrize(
+    ("key", "formula", "units", "part", "text", "value"),
+    [
+        ("temperature", "u", "SI", "max", "20 degC", 293.15),
+        ("temperature", "where(t < 5, u, 20)", "SI-celsius", "max", "300 K", 26.85),
+        ("temperature", "300 + u", "SI", "max", "20 K", 20),
+        ("temperature", "20 + u", "SI-celsius", "max", "20 degC", 20),
+        ("temperature", "20 + u", "SI-celsius", "max", "36 delta_degF", 20),
+        ("temperature", "300 + u*t", "SI", "max", "6 degC/min", 0.1),
+        ("temperature", "300 + u", "SI", "max_rate", "108 degF/min", 1),
+        ("flux", "u", "SI", "max_rate", "6 kW/m2/min", 100),
+        ("flux", "u/1e-4", "SI", "max", "2 kW", 2000),
+        ("flux", "1e3*exp(-t/u)", "SI", "max", "2 min", 120),
+        ("flux", "1e3*(x < u*t)", "SI", "max", "6 mm/min", 1e-4),
+        ("flux", "1e3*cos(u)", "SI", "max", "180 deg", 3.14159265),
+        ("emissivity", "u", "SI", "max_rate", "60 %/min", 0.01),
+    ],
+)
+def test_a_unit_that_fits_is_converted(key, formula, units, part, text, value):
+    found = load_case(case(key, formula, units, **{part: text})).case.inputs["u"]
+    assert getattr(found, part) == pytest.approx(value)
+
+
+@pytest.mark.parametrize(
+    ("key", "formula", "units", "settings", "cause"),
+    [
+        ("temperature", "300 + u", "SI", {"max": "20 degC"}, "max: .*temperature or a difference"),
+        ("ambient", "20 - u", "SI-celsius", {"min": "5 K"}, "min: .*temperature or a difference"),
+        ("flux", "40*u", "SI-celsius", {"start": "9 degF"}, "start: .*delta_degF"),
+        ("flux", "40*u", "SI", {"max": "9 degrees"}, "max: .*angle or a temperature"),
+        ("flux", "u", "SI", {"max_rate": "5 K/min"}, "max_rate: .*boundary.left.flux.*'W/m2/s'"),
+        ("flux", "u", "SI", {"max_rate": "5 W/m2"}, "max_rate: .*'W/m2/s'"),
+        ("flux", "u*(1 + sin(t))", "SI", {"max": "5 kW"}, "max: .*not of flux"),
+        ("flux", "1e3*(t < u)", "SI", {"max": "5 mm"}, "max: .*not of time"),
+        ("temperature", "300 + u*t", "SI", {"max": "5 K"}, "max: .*not of temperature rate"),
+        ("flux", "9*u", "SI", {"min": "1 W", "max": "2 J"}, "max: .*not of power"),
+        ("flux", "9*u", "SI", {"max": "1 W", "max_rate": "2 K/s"}, "max_rate: .*inputs.u.max"),
+    ],
+)
+def test_a_unit_that_does_not_fit_is_refused(key, formula, units, settings, cause):
+    with pytest.raises(InputError, match=f"inputs.u.{cause}"):
+        load_case(case(key, formula, units, **settings))
+
+
+@pytest.mark.parametrize("key", ["output.every", "control.horizon", "target.weights.temperature"])
+def test_a_count_or_a_weight_takes_no_unit(key):
+    with pytest.raises(InputError, match=f"{key}: .*'60 K'"):
+        load_case(case("flux", "u"), {key: "60 K"})
+
+
+def test_a_power_must_fit_a_mesh_from_a_file(tmp_path):
+    changes = {
+        "mesh": {"file": ROOT / "tests/meshes/quadrant.msh"},
+        "limit": [{"of": "power", "max": "5 kW"}],
+    }
+    with pytest.raises(InputError, match=r"limit\[0\].max: .*not of power per length"):
+        run(case("flux", "u"), tmp_path, changes)
+
+
+def test_a_table_of_rises_is_not_taken_for_temperatures(tmp_path):
+    (tmp_path / "rise.csv").write_text("time,rise (°C)\n0,0\n2,20\n")
+    start = {"file": tmp_path / "rise.csv", "value": "rise"}
+    changes = {"inputs": None, "target": None, "unknowns.u.start": start, "material": STEEL}
+    with pytest.raises(InputError, match="temperature or a difference"):
+        run(case("temperature", "300 + u"), tmp_path / "out", changes)
