@@ -1,9 +1,8 @@
 """The physical problem that a case describes."""
 
-import warnings
 from typing import Any
 
-from ..errors import InputWarning, about
+from ..errors import about
 from ..physics.boundary import Boundary
 from ..physics.curves import Curve, at
 from ..physics.domain import Domain
@@ -58,14 +57,4 @@ def _material(case: schema.Case, fields: Fields, section: schema.Properties, key
     with about(key, "."):
         if name is not None:
             return Material.named(name, units=case.units, **properties)
-        material = Material(**properties)
-    needed = ["conductivity", "density"]
-    needed += ["heat_capacity", "latent_heat"] * (material.enthalpy is None)
-    needed += ["melting_point"] * (material.melts and material.solidus is None)
-    if case.units != "none" and (missing := [name for name in needed if name not in properties]):
-        message = (
-            f"{key}: gives no {', '.join(missing)}, so the default of 1 (melting point: 0) "
-            "stands in SI units."
-        )
-        warnings.warn(message, InputWarning, stacklevel=2)
-    return material
+        return Material(**properties)

@@ -16,6 +16,8 @@ from .fields import Field, Value, number, present
 from .library import ABOUT, LIBRARY, library_name
 from .units import absolute_zero
 
+_ONE = float("1")  # An object of its own, by which a default is told from a 1 that was given.
+
 
 class Phases(NamedTuple):
     """A property that differs between the solid and the liquid."""
@@ -43,10 +45,10 @@ class Material:
     ``expansion`` are for buoyant flow. With ``units``, a problem in other units refuses it.
     """
 
-    conductivity: Field | Curve | Phases | Sequence[Any] = 1.0
-    density: Value | Curve | Phases = 1.0
-    heat_capacity: Value | Curve | Phases = 1.0
-    latent_heat: Value = 1.0
+    conductivity: Field | Curve | Phases | Sequence[Any] = _ONE
+    density: Value | Curve | Phases = _ONE
+    heat_capacity: Value | Curve | Phases = _ONE
+    latent_heat: Value = _ONE
     melting_point: Value | None = None
     solidus: Value | None = None
     liquidus: Value | None = None
@@ -116,6 +118,15 @@ class Material:
                     "solidus: missing. Say between which temperatures the curve melts."
                 )
         self.usual(self._heats[0])
+
+    def defaults(self) -> list[str]:
+        """The properties that it needs and was not given."""
+        needed = ["conductivity", "density"]
+        needed += ["heat_capacity", "latent_heat"] * (self.enthalpy is None)
+        has_no_point = self.melts and self.solidus is None and self.melting_point is None
+        return [name for name in needed if getattr(self, name) is _ONE] + [
+            "melting_point"
+        ] * has_no_point
 
     def properties(self) -> Iterator[tuple[str, Any]]:
         """The density, heat capacity and conductivity by key, for each axis and phase."""

@@ -253,6 +253,14 @@ class Problem:
             raise InputError(
                 f"{key}: is in the units '{material.units}', not '{self.units}'. Use one system."
             )
+        if self.units != "none" and (missing := material.defaults()):
+            taken = ", ".join(f"{name} = {int(name != 'melting_point')}" for name in missing)
+            warnings.warn(
+                f"{key}: gives no {', '.join(missing)}, so it is taken to have {taken}, in SI "
+                "units. Give what is missing, or the name of a material in the library.",
+                InputWarning,
+                stacklevel=4,
+            )
         solidus = present(material.melting_range[0])
         if material.melts and self.units == "SI" and solidus != 0:
             warn_of_other_unit(f"{key}.melting_point", solidus, self.units, None)

@@ -1,9 +1,10 @@
 """The unit of an input's keys must fit what the input drives."""
 
+import firedrake as fd
 import pytest
 from support import ROOT
 
-from melt_adjoint import InputError, run
+from melt_adjoint import InputError, InputWarning, Material, Problem, run
 from melt_adjoint.cases.load import load_case
 
 STEEL = {"conductivity": 20, "density": 8000, "heat_capacity": 500, "latent_heat": 0}
@@ -85,3 +86,12 @@ def test_a_table_of_rises_is_not_taken_for_temperatures(tmp_path):
     changes = {"inputs": None, "target": None, "unknowns.u.start": start, "material": STEEL}
     with pytest.raises(InputError, match="temperature or a difference"):
         run(case("temperature", "300 + u"), tmp_path / "out", changes)
+
+
+@pytest.mark.parametrize("name", [*STEEL, None])
+def test_a_property_that_is_left_at_1_is_named(name):
+    given = {key: value for key, value in STEEL.items() if key != name}
+    options = {"units": "SI", "initial_temperature": 300}
+    with pytest.warns(InputWarning, match=f"material: gives no .*{name or 'density'} = 1"):
+        Problem(fd.UnitIntervalMesh(2), material=Material(**given) if name else None, **options)
+    Problem(fd.UnitIntervalMesh(2), material=Material(**STEEL | {"density": 1.0}), **options)

@@ -183,7 +183,10 @@ class Draw:
                 melting_point=parameters["melting_point", None],
             ),
             Material(
-                conductivity=parameters.get(("conductivity", LINING), 1), density=2, latent_heat=0
+                conductivity=parameters.get(("conductivity", LINING), 1),
+                density=2,
+                heat_capacity=1,
+                latent_heat=0,
             ),
         )
 
