@@ -105,7 +105,7 @@ class Writer:
                 is_later_frame
                 or is_later_field
                 or path.suffix in (names.UNFINISHED, ".png", ".html")
-                or path.name in names.CONCLUSIONS
+                or (path.name in names.CONCLUSIONS and path.name != names.FITTED)
             ):
                 path.unlink()
         if self._index:

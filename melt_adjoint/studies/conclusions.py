@@ -67,7 +67,9 @@ def _keep_findings(loaded: LoadedCase, fitter: Fitter, summary: Summary, folder:
         table, header = io.BytesIO(), "series,time,measured,model"
         np.savetxt(table, findings.readings(), "%.12g", ",", header=header, comments="")
         names.write_atomically(folder / names.MEASURED, table.getvalue())
-        case = fitted_case(loaded, constants, names.SCHEDULE, folder)
-        names.write_atomically(folder / names.FITTED, case.encode())
+        # A resumed fit has the same values, and its user may have added to the file since.
+        if not (folder / names.FITTED).exists():
+            case = fitted_case(loaded, constants, names.SCHEDULE, folder)
+            names.write_atomically(folder / names.FITTED, case.encode())
 
     fitter.stepper.symbols.ranks.on_root(keep)

@@ -31,6 +31,11 @@ def can_resume(folder: Path, case: dict[str, Any]) -> bool:
             raise InputError(
                 f"--resume: the finished run in {folder} has lost its {names.CHECKPOINT}. {_MEND}"
             )
+    if (folder / names.FITTED).exists():
+        raise InputError(
+            f"--resume: {folder} has no {names.CHECKPOINT}, and a new start would replace its "
+            f"{names.FITTED}. Move that file, or name another folder with --out."
+        )
     return False
 
 

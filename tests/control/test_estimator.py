@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from exact import Neumann
+from exact import Neumann, under_a_ramp
 from support import long, on_ranks
 
 from melt_adjoint import Boundary, Estimator, InputError, Material, Problem, Stepper, Unknown
@@ -47,3 +47,30 @@ def test_with_no_time_it_gives_the_models_own_step_and_says_so():
     assert (estimate.converged, estimate.unknowns, estimate.state.time) == (False, {"k": 1}, 0.01)
     with pytest.raises(InputError, match="give 3, one for each probe"):
         observer.update([0.5])
+
+
+def follow_a_staircase(hold, steps):
+    """A slab's flux changes after each 0.2. Its readings are the exact response to each change."""
+    mesh, fluxes = fd.UnitIntervalMesh(40), np.array([1.0, 2.0, 0.5, 0.5, 1.5])
+    q = Unknown(mesh, "q", 1.0, minimum=0, maximum=3, hold=hold)
+    material, sides = Material(latent_heat=0), {1: Boundary(flux=q.value)}
+    model = Stepper(Problem(mesh, material=material, boundaries=sides), 0.02)
+    observer = Estimator(model, [[0.1], [0.3]], error=0.01, unknowns=[q], window=4)
+    random, found = np.random.default_rng(1), []
+    for time in 0.02 * np.arange(1, steps + 1):
+        ages = time - 0.2 * np.arange(5)
+        readings = [
+            np.diff(fluxes, prepend=0)
+            @ (under_a_ramp(x, ages) - under_a_ramp(x, ages - 1e-6))
+            / 1e-6
+            for x in (0.1, 0.3)
+        ]
+        found.append(observer.update(readings + random.normal(0, 0.002, 2)).unknowns["q"])
+    return found[9::10], fluxes[: steps // 10].tolist()
+
+
+@pytest.mark.parametrize(("hold", "ranks"), [(0.2, 1), long(0.1, 1), long(0.02, 1), long(0.2, 2)])
+def test_an_unknown_with_a_hold_is_followed_through_its_changes(hold, ranks):
+    found, fluxes = on_ranks(ranks, follow_a_staircase, hold, 50)
+    print(found)
+    assert found == pytest.approx(fluxes, abs=0.06)

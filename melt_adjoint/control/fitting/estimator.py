@@ -1,5 +1,6 @@
 """The whole state from a few probes, by moving-horizon estimation."""
 
+import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -13,7 +14,6 @@ from scipy.spatial.distance import cdist
 from ...arrays import Array, node_coordinates, read, write
 from ...errors import InputError, SolveError
 from ...optimisers.gauss_newton import GaussNewton, Model, Region
-from ...optimisers.quadratic import Rows
 from ...optimisers.search import Deadline
 from ...physics.fields import number
 from ...steps import sampling
@@ -23,9 +23,10 @@ from ...taping.replay import Varied
 from ..forecast import Fields, Forecast
 from ..inputs import Input, Unknown, set_to
 from ..knobs import Knobs
+from .admissible import Admissible
 from .scales import Scales
 
-_PRIOR = 0.5  # The error of an unknown's start, in units of its scale.
+_PRIOR = 0.5  # The error of an unknown's start, and a history's change, in units of its scale.
 _OUTLYING = 5.0  # Beyond so many errors, a reading counts less and less.
 _ABSURD = 30.0  # So many times what is usual for a new reading, it does not count at all.
 _MEMORY = 10  # In windows: how long it takes to forget.
@@ -51,6 +52,8 @@ class _Step:
     readings: Array
     #: For each probe, the heat that one unit of its correction adds at each node.
     corrections: Array
+    #: For each unknown, the variable that stands for it in this step.
+    variables: list[int]
 
 
 class Estimator:
@@ -58,7 +61,8 @@ class Estimator:
 
     ``error`` is one standard deviation of a reading. Over the last ``window`` steps, it fits the
     ``unknowns`` and a small correction of the heat near each probe. What earlier readings said of
-    them is kept, and slowly forgotten. ``inputs`` are those that the model reads.
+    them is kept, and slowly forgotten. An unknown with a ``hold`` takes a new value that often.
+    ``inputs`` are those that the model reads.
     """
 
     @no_annotations
@@ -89,9 +93,22 @@ class Estimator:
         self._scales = scales = Scales(stepper, unknowns)
         self._forecast = Forecast(stepper, Knobs(unknowns, None, (0, 0), 0), needs_flows=False)
         self._forecast.expect(self._window)
-        sizes = np.r_[_PRIOR * np.where(scales.sizes > 0, scales.sizes, 1), np.ones(count)]
-        self._x = self._first = np.r_[scales.start, np.zeros(count)]
-        low, high = np.r_[scales.low, [-np.inf] * count], np.r_[scales.high, [np.inf] * count]
+        self._admissible = Admissible(stepper, unknowns)
+        # The variables are the corrections, and then the unknowns'. A history has one for each
+        # stretch that a window can touch, and uses them in turn.
+        span = self._window * stepper.time_step
+        counts = [
+            1 if u.hold == math.inf else min(math.ceil(span / u.hold), self._window) + 1
+            for u in unknowns
+        ]
+        owners = np.repeat(np.arange(len(counts)), counts)
+        #: For each unknown, its variables from the oldest to the latest, and that one's stretch.
+        self._turns = [(count + np.flatnonzero(owners == n)).tolist() for n in range(len(counts))]
+        self._stretches = [0] * len(counts)
+        sizes = np.r_[np.ones(count), _PRIOR * np.where(scales.sizes > 0, scales.sizes, 1)[owners]]
+        self._x = self._first = np.r_[np.zeros(count), scales.start[owners]]
+        low = np.r_[[-np.inf] * count, scales.low[owners]]
+        high = np.r_[[np.inf] * count, scales.high[owners]]
         self._region = Region(low, high, 2 * sizes, np.zeros((0, len(sizes))), np.zeros(0))
         #: What is known from before the window: the inverse of a covariance, and a mean.
         self._information, self._mean = np.diag(sizes**-2.0), self._x
@@ -126,8 +143,8 @@ class Estimator:
         except BaseException:
             self._steps.pop()
             raise
-        evaluate = partial(self._model, traces=traces, scale=scale)
-        best, converged = evaluate(self._x), False
+        evaluate = partial(self._trial, traces=traces, scale=scale)
+        best, converged = self._model(self._x, traces, scale), False
         with suppress(SolveError):
             outcome = GaussNewton(evaluate, self._region, 1e-4, self._ranks).minimise(
                 best, deadline
@@ -157,6 +174,11 @@ class Estimator:
         # Heat put into a melting node would change no reading, and so could never be checked.
         is_melting = (read(self._state.enthalpy) >= 0) & (solid > 0) & (stepper.meltable > 0)
         capacity = stepper.problem.leading_region.material.typical_heat_capacity
+        for index, unknown in enumerate(self._unknowns):
+            stretch = math.floor((start + 1e-6 * stepper.time_step) / unknown.hold)
+            if stretch != self._stretches[index]:
+                self._stretches[index] = stretch
+                self._begin_stretch(self._turns[index])
         return _Step(
             start,
             stepper.time_after(start, end),
@@ -164,24 +186,49 @@ class Estimator:
             {f: float(inputs.get(name, f)) for name, f in self._inputs.items()},
             np.where(np.isfinite(values), values, np.nan),
             self._near * ~is_melting * capacity * self._error,
+            [turns[-1] for turns in self._turns],
         )
+
+    def _begin_stretch(self, turns: list[int]) -> None:
+        """Eliminate a history's oldest variable, and reuse it for a random step from the latest."""
+        last, new = turns[-1], turns.pop(0)
+        turns.append(new)
+        information, mean, units = self._information, self._mean, np.eye(len(self._x))
+        # Its likeliest value, given the others, is linear in them.
+        gains = units[new] - information[new] / information[new, new]
+        shift = (mean - self._anchor_x)[new] + gains @ (self._anchor_x - mean)
+        anchor = self._anchor or {}
+        for name, field in anchor.items():
+            slopes = field.widened(len(units))
+            moved = slopes + np.outer(gains - units[new], slopes[new])
+            anchor[name] = Varied(field.values + shift * slopes[new], moved)
+        change = units[new] - units[last]
+        self._information = (
+            information
+            + np.outer(information[new], gains - units[new])
+            + np.outer(change, change) * self._doubt[new, new]
+        )
+        self._mean, self._x = mean.copy(), self._x.copy()
+        self._mean[new], self._x[new] = mean[last], self._x[last]
+
+    def _settings(self, x: Array, step: _Step) -> Varied:
+        return self._scales.values(Varied(x, np.eye(len(x)))[step.variables])
 
     def _trace(self, x: Array, known: dict[bytes, list[Fields]]) -> list[Fields]:
         """The fields after each step of the window."""
         if x.tobytes() in known:
             return known[x.tobytes()]
-        count, variables = len(self._unknowns), Varied(x, np.eye(len(x)))
-        settings, trace = self._scales.values(variables[:count]), []
+        corrections, trace = Varied(x, np.eye(len(x)))[: len(self._weights)], []
         if self._anchor is None:
             with set_to(self._steps[0].inputs):
-                fields = self._forecast.begin(None, settings)
+                fields = self._forecast.begin(None, self._settings(x, self._steps[0]))
         else:
             fields = {name: f.moved(x - self._anchor_x) for name, f in self._anchor.items()}
         for step in self._steps:
-            heat = variables[count:].map(partial(np.dot, b=step.corrections))
+            heat = corrections.map(partial(np.dot, b=step.corrections))
             fields = fields | {"enthalpy": fields["enthalpy"] + heat}
             with set_to(step.inputs):
-                flux = Varied.fixed(step.flux)
+                flux, settings = Varied.fixed(step.flux), self._settings(x, step)
                 fields = self._forecast.advance(fields, step.start, step.end, settings, flux)
             trace.append(fields)
         known[x.tobytes()] = trace
@@ -215,14 +262,20 @@ class Estimator:
             weighted @ found.slopes.T,
         )
 
+    def _trial(self, x: Array, traces: dict[bytes, list[Fields]], scale: float) -> Model:
+        for step in {tuple(step.variables): step for step in self._steps}.values():
+            self._admissible.check(self._settings(x, step).values, [step.end])
+        return self._model(x, traces, scale)
+
     def _model(self, x: Array, traces: dict[bytes, list[Fields]], scale: float) -> Model:
         gradient, hessian = self._information @ (x - self._mean), self._information
         value = (x - self._mean) @ gradient / 2
         for step, fields in zip(self._steps, self._trace(x, traces), strict=True):
             terms = self._terms(step, fields, scale)
             value, gradient, hessian = value + terms[0], gradient + terms[1], hessian + terms[2]
-        rows, none = Rows.none(len(x)), np.zeros((0, len(x)))
-        return Model(x, float(value), gradient, hessian, rows, np.ones(1), none, np.zeros(0), 0.02)
+        rows = self._admissible.constraints(self._settings(x, self._steps[-1]), len(x))
+        none = np.zeros((0, len(x)))
+        return Model(x, float(value), gradient, hessian, rows, np.ones(2), none, np.zeros(0), 0.02)
 
     def _slide(self, fields: Fields, scale: float) -> None:
         """Fold the oldest step into what is known from before the window."""
@@ -237,9 +290,8 @@ class Estimator:
     def _estimate(
         self, step: _Step, fields: Fields, hessian: Array, *, converged: bool
     ) -> Estimate:
-        stepper, count = self._stepper, len(self._unknowns)
-        errors = np.sqrt(np.diag(np.linalg.inv(hessian)))[:count]
-        found = self._scales.values(Varied(self._x[:count], errors[None]))
+        stepper, errors = self._stepper, np.sqrt(np.diag(np.linalg.inv(hessian)))
+        found = self._scales.values(Varied(self._x, errors[None])[step.variables])
         for unknown, value in zip(self._unknowns, found.values, strict=True):
             write(unknown.value, value)
         flow = stepper.equation.flow and write(

@@ -80,13 +80,35 @@ class Findings:
                     errors, self._size(index)
                 )
                 if index in self._constants and is_on.any():
-                    where = f"its {side}, {given:g}" if math.isfinite(given) else "its limit"
+                    is_given = math.isclose(
+                        scales.plain(np.full(len(unknowns), bound))[index], given
+                    )
+                    where = f"its {side}, {given:g}" if is_given else "its limit"
                     yield (
                         f"{unknown.key}: sits on a bound, {where}, so the data ask for more than "
                         "it may give, and its error means little. Widen the bound, or check the "
                         "model."
                     )
+        yield from self._doubts_of_the_search()
         yield from self._complaints
+
+    def _doubts_of_the_search(self) -> Iterator[str]:
+        fit = self._fit
+        for key in fit.admissible.closed_ranges(fit.plan(self._solution.x)[0]):
+            yield (
+                f"unknowns: {key}.solidus has met the liquidus, so their errors mean little. The "
+                "data ask for a sharp melting_point: fit that instead, or free the other end."
+            )
+        if lost := fit.failed_trials:
+            yield (
+                f"unknowns: the search lost {lost:,} trial{'s' * (lost > 1)} to failed steps, so "
+                "other values may fit better. Try a shorter time.step, or narrower bounds."
+            )
+        if fit.obstacle and not self._solution.converged:
+            yield (
+                "unknowns: the search was stopped by values that the model cannot take, so these "
+                f"are not the best fit. Give bounds, or check the model. In a trial, {fit.obstacle}"
+            )
 
     def _unknown(self, index: int) -> dict[str, Any]:
         course, scales = self._fit.basis.courses[index], self._fit.scales
@@ -106,11 +128,9 @@ class Findings:
     def _size(self, index: int) -> float:
         values = self._solution.x[self._fit.basis.courses[index].variables]
         scales = self._fit.scales
-        return (
-            1.0
-            if scales.is_logarithm[index]
-            else max(np.abs(values).max(), scales.sizes[index] or 1)
-        )
+        if scales.is_logarithm[index] or scales.is_temperature[index]:
+            return float(scales.sizes[index])
+        return max(np.abs(values).max(), scales.sizes[index] or 1)
 
     def _is_determined(self, index: int) -> bool:
         variables = self._fit.basis.courses[index].variables

@@ -1,23 +1,22 @@
 """Find the unknowns with which a model best matches its measurements."""
 
-import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from itertools import pairwise
+from itertools import groupby, pairwise
 
 import numpy as np
 
 from ...arrays import Array
-from ...errors import InputError, SolveError
+from ...errors import SolveError
 from ...optimisers.gauss_newton import GaussNewton, Model, Region
-from ...optimisers.quadratic import Rows
 from ...optimisers.search import Deadline
 from ...steps.stepper import Stepper
 from ..forecast import Forecast
 from ..inputs import Unknown
 from ..knobs import Basis, Knobs
+from .admissible import Admissible, Inadmissible
 from .evidence import Trust, weigh
 from .gauges import Gauge, Measured, Misfit
 from .scales import Scales
@@ -47,12 +46,7 @@ class Fit:
     ) -> None:
         self.unknowns, self.times, self._stepper = list(unknowns), list(times), stepper
         self.scales = Scales(stepper, unknowns)
-        for unknown in unknowns:
-            if unknown.hold < math.inf and stepper.start_reads([unknown.value]):
-                raise InputError(
-                    f"{unknown.key}.hold: the initial heat depends on it, so it cannot be a "
-                    "history. Remove hold."
-                )
+        self.admissible = Admissible(stepper, unknowns)
         self.gauges = [Gauge(f"measured[{n}]", m, stepper, times) for n, m in enumerate(measured)]
         self._knobs = knobs = Knobs(unknowns, None, (0, 0), 0)
         no_past = np.zeros((0, len(unknowns)))
@@ -68,6 +62,10 @@ class Fit:
         ]
         self._known: dict[bytes, list[Misfit]] = {}
         self.evaluations = 0
+        #: How many trials were lost to failed steps.
+        self.failed_trials = 0
+        #: Why the model refused a trial, for the last that it did.
+        self.obstacle = ""
 
     def spread(self, by_unknown: Array) -> Array:
         """From an entry for each unknown to one for each variable."""
@@ -91,9 +89,9 @@ class Fit:
         x = self._sighted(start)
         trust, ranks = self._weigh(x), self._stepper.symbols.ranks
         for _ in range(_MOST_ROUNDS):
-            evaluate = partial(self.model, trust=trust)
+            evaluate = partial(self._trial, trust=trust)
             optimiser = GaussNewton(evaluate, self.region(x), 1e-6, ranks)
-            outcome = optimiser.minimise(evaluate(x), Deadline(None, ranks))
+            outcome = optimiser.minimise(self.model(x, trust), Deadline(None, ranks))
             x, before, trust = outcome.model.x, trust, self._weigh(outcome.model.x)
             if trust.is_near(before):
                 break
@@ -112,8 +110,9 @@ class Fit:
         hessian += np.diag(1e-10 * np.diag(hessian))
         priors = zip(self._changes, np.sqrt(trust.stiffnesses), strict=True)
         smoothing = np.vstack([np.zeros((0, len(x))), *(rows * size for rows, size in priors)])
-        offsets, rows = np.zeros(len(smoothing)), Rows.none(len(x))
-        return Model(x, value, gradient, hessian, rows, np.ones(1), smoothing, offsets, _NOISE)
+        offsets = np.zeros(len(smoothing))
+        rows = self.admissible.constraints(self.scales.values(self.basis.settings(x, 0)), len(x))
+        return Model(x, value, gradient, hessian, rows, np.ones(2), smoothing, offsets, _NOISE)
 
     def region(self, x: Array) -> Region:
         """An unknown with no scale of its own takes the change that would explain the misfit."""
@@ -128,6 +127,24 @@ class Fit:
         low, high = self.spread(self.scales.low), self.spread(self.scales.high)
         no_rates = np.zeros((0, len(x))), np.zeros(0)
         return Region(low, high, self.spread(np.where(sizes > 0, sizes, 1)), *no_rates)
+
+    def _trial(self, x: Array, trust: Trust) -> Model:
+        self._try(x)
+        return self.model(x, trust)
+
+    def _try(self, x: Array) -> None:
+        """Simulate values of the search's own choosing, and keep count of those that fail."""
+        steps = zip(self.plan(x).tolist(), self.times[1:], strict=True)
+        try:
+            for values, stretch in groupby(steps, key=lambda step: step[0]):
+                self.admissible.check(np.array(values), [time for _, time in stretch])
+            self.misfits(x)
+        except Inadmissible as error:
+            self.obstacle = str(error)
+            raise
+        except SolveError:
+            self.failed_trials += 1
+            raise
 
     def _weigh(self, x: Array) -> Trust:
         job = partial(weigh, self.gauges, self.misfits(x), self._changes, x)
@@ -146,6 +163,7 @@ class Fit:
             for reach in (1.1, -1.1, 3, -3) if blind(x) else ():
                 other = np.clip(x + reach * shift, region.lower, region.upper)
                 with suppress(SolveError):
+                    self._try(other)
                     if blind(other) < blind(x):
                         x = other
                         break

@@ -65,11 +65,15 @@ class Fitter(Playback):
 
     def memory(self) -> dict[str, Any]:
         assert self._solution is not None
-        return {"fitted": self._solution.x.tolist(), "end": self.fit.times[-1]}
+        fit = self.fit
+        setbacks = {"failed_trials": fit.failed_trials, "obstacle": fit.obstacle}
+        return {"fitted": self._solution.x.tolist(), "end": fit.times[-1], **setbacks}
 
     def recall(self, memory: dict[str, Any], latest: Decision) -> None:
         if memory["end"] != self.fit.times[-1]:
             raise InputError("--resume: a later time.end needs a new fit. Use --overwrite.")
+        self.fit.failed_trials = memory.get("failed_trials", 0)
+        self.fit.obstacle = memory.get("obstacle", "")
         self._adopt(self.fit.assess(np.array(memory["fitted"]), converged=latest.converged))
 
     def start_from(self, draft: Draft, previous: fd.Function) -> None:

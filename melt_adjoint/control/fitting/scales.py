@@ -2,17 +2,22 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
+from ufl.classes import Conditional, Sum
 
-from ...arrays import Array
+from ...arrays import Array, read
 from ...errors import InputError
+from ...physics.fields import present
 from ...steps.stepper import Stepper
 from ...taping.replay import Varied
 from ..inputs import Unknown, set_to
 from ..vetting import vet_input
 
 _MOST_FOLDS = 14.0  # By how many factors of e a positive unknown may leave its start.
+_LEAST_DEGREES = 20.0  # How far off a temperature may be, even where all that are known are alike.
 
 
 class Scales:
@@ -25,16 +30,32 @@ class Scales:
     def __init__(self, stepper: Stepper, unknowns: Sequence[Unknown]) -> None:
         for unknown in unknowns:
             vet_input(stepper, unknown, tries_bounds=False)
+            if unknown.hold < math.inf and stepper.start_reads([unknown.value]):
+                raise InputError(
+                    f"{unknown.key}.hold: the initial heat depends on it, so it cannot be a "
+                    "history. Remove hold."
+                )
         self.is_logarithm = np.array([_is_positive(stepper, u) for u in unknowns], dtype=bool)
         rows = [(u.minimum, u.first_guess, u.maximum) for u in unknowns]
         low, start, high = (np.array([row[n] for row in rows], dtype=float) for n in range(3))
+        #: Whether it counts in degrees, so that its size says nothing: their zero is arbitrary.
+        self.is_temperature = np.array([_is_temperature(stepper, u) for u in unknowns], dtype=bool)
+        degrees = _degrees(stepper) if self.is_temperature.any() else 0.0
+        usual = np.where(self.is_temperature, degrees, np.abs(start))
+        usual = np.where(np.isfinite(high - low), (high - low) / 2, usual)
+        for index, unknown in enumerate(unknowns):
+            for given in stepper.problem.given:
+                if given.expression is unknown.value and given.low_allowed:
+                    low[index], high[index] = (
+                        max(low[index], given.low),
+                        min(high[index], given.high),
+                    )
         with np.errstate(all="ignore"):
             self.start: Array = np.where(self.is_logarithm, np.log(start), start)
             least = np.fmax(np.log(low), self.start - _MOST_FOLDS)
             most = np.fmin(np.log(high), self.start + _MOST_FOLDS)
         self.low = np.where(self.is_logarithm, least, low)
         self.high = np.where(self.is_logarithm, most, high)
-        usual = np.where(np.isfinite(high - low), (high - low) / 2, np.abs(start))
         #: A change that is large, but not absurd; 0 where nothing tells.
         self.sizes = np.where(self.is_logarithm, 1.0, usual)
 
@@ -44,6 +65,32 @@ class Scales:
 
     def plain(self, variables: Array) -> Array:
         return np.where(self.is_logarithm, np.exp(variables * self.is_logarithm), variables)
+
+
+def _temperatures(stepper: Stepper) -> list[Any]:
+    """All that the problem states: fields and melting ranges."""
+    problem = stepper.problem
+    materials = [region.material for region in problem.regions if region.material.melts]
+    ends = [end for material in materials for end in material.melting_range]
+    return [*ends, *(given.expression for given in problem.given if given.is_temperature)]
+
+
+def _is_temperature(stepper: Stepper, unknown: Unknown) -> bool:
+    def is_term_of(value: Any) -> bool:
+        is_sum = isinstance(value, Sum | Conditional)
+        return value is unknown.value or (is_sum and any(map(is_term_of, value.ufl_operands)))
+
+    return stepper.problem.units != "none" and any(map(is_term_of, _temperatures(stepper)))
+
+
+def _degrees(stepper: Stepper) -> float:
+    """The span of the problem's temperatures at its start."""
+    ranks, initial = stepper.symbols.ranks, read(stepper.unchecked_start(0.0).temperature)
+    found = [ranks.min(initial), ranks.max(initial)]
+    for temperature in _temperatures(stepper):
+        with suppress(TypeError, ValueError):  # One that varies in space has no single value.
+            found.append(present(temperature))
+    return max(float(np.ptp(found)), _LEAST_DEGREES)
 
 
 def _is_positive(stepper: Stepper, unknown: Unknown) -> bool:
