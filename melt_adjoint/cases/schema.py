@@ -52,14 +52,14 @@ class Mesh(Section):
     )
     cells: list[Count] | None = _optional("The number of cells along each length.")
     file: str | None = _optional(
-        "Instead of size and cells: a Gmsh, Abaqus, MED, Exodus, VTU or XDMF mesh, or a .geo or "
+        "Instead of size and cells: a Gmsh, Abaqus, MED, Exodus, VTK or XDMF mesh, or a .geo or "
         "STEP file to mesh."
     )
     cell_size: Positive | None = _optional(
         "The size of the cells for a .geo or STEP file, after scale is applied."
     )
     groups: str | None = _optional(
-        "The array of a VTU or XDMF file that numbers its parts, if several could."
+        "The array of a VTK or XDMF file that numbers its parts, if several could."
     )
     scale: Positive | None = _optional("Multiplies the coordinates: 1e-3 for millimetres.")
     refine: Annotated[int, Key(ge=0, le=MOST_HALVINGS)] = Key(

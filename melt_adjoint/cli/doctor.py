@@ -19,7 +19,7 @@ _REQUIRED = {
     **{
         name: f"pip install {name}" for name in ("numpy", "scipy", "piqp", "pydantic", "matplotlib")
     },
-    **{name: f"pip install {name}" for name in ("vtk", "meshio", "pint", "openpyxl")},
+    **{name: f"pip install {name}" for name in ("vtk", "pint", "openpyxl")},
     **{name: f"pip install {name}" for name in ("python-dateutil", "tomli-w")},
 }
 _OPTIONAL = {

@@ -9,7 +9,7 @@ import pytest
 from dialects import assert_is_the_body
 from hypothesis import given
 from hypothesis import strategies as st
-from support import ROOT
+from support import ROOT, long
 
 from melt_adjoint import InputError
 from melt_adjoint.cases.meshes import child
@@ -152,12 +152,12 @@ def test_a_script_includes_others_and_writes_nothing(tmp_path):
         ('a = "//"; NonBlockingSystemCall "true";', "uses NonBlockingSystemCall"),
         ("Field[1] = ExternalProcess;", "uses ExternalProcess"),
         ('Parse(StrCat("Sys", "tem"));', "uses Parse"),
-        ('If (0) a = "EndIf System"; EndIf', "in a string"),
         ('Include StrCat("b", ".geo");', "computes a file's name"),
         ('Include "b.geo";', "uses OnelabRun at line 1 of b.geo"),
         ('Include "a.geo";', "includes itself"),
         ('Merge "c.txt";', "only scripts"),
         ("Point(1) = {0, 0;", "Gmsh says.*line 1"),
+        ('Include "c.txt";\n\nPoint(1) = {0, 0;', "Gmsh says: line 3 of a.geo"),
         ("", "draws no"),
         (BOXES, "touch at x = 1"),
     ],
@@ -177,8 +177,73 @@ def test_any_script_is_copied_or_refused(tmp_path_factory, pieces):
         assert SafeCopy(folder / "a.geo", folder).path.exists()
 
 
+SQUARE = """Point(1) = {0, 0, 0, h}; Point(2) = {1, 0, 0, h}; Point(3) = {1, 1, 0, h};
+Point(4) = {0, 1, 0, h}; Line(1) = {1, 2}; Line(2) = {2, 3}; Line(3) = {3, 4}; Line(4) = {4, 1};
+Curve Loop(1) = {1:4}; Plane Surface(1) = {1};
+"""
+DOUBLE = "Dilate {{0, 0, 0}, 2} {Surface{1};}"
+
+
+@pytest.mark.parametrize(
+    ("script", "area"),
+    [
+        (f"Exit; {DOUBLE}", 1),
+        (f"If (h < 1) Exit 0; EndIf {DOUBLE}", 1),
+        (f"If (h > 1) Exit; EndIf {DOUBLE}", 4),
+        (f"For i In {{1:5}}\n{DOUBLE} If (i == 2) Exit; EndIf\nEndFor", 16),
+        (f'Include "exit.geo"; {DOUBLE}', 1),
+        (f"Exit; Mesh 2; {DOUBLE}", 1),
+        (f"Macro M\n{DOUBLE}\nReturn\nMesh 1;\nCall M;\nDelete Meshes;", 4),
+        (f'If (0) a = "EndIf {DOUBLE} If (0) //";\nEndIf', 1),
+    ],
+)
+def test_a_script_ends_at_exit_and_no_string_is_run(tmp_path, script, area):
+    (tmp_path / "exit.geo").write_text("Exit;")
+    (tmp_path / "a.geo").write_text(f"h = 0.5; {SQUARE}{script}")
+    mesh = drawn(tmp_path / "a.geo")
+    assert sizes(mesh.points[mesh.cells]).sum() == pytest.approx(area)
+
+
+def test_names_may_hold_any_word(tmp_path):
+    names = ["Return line", "Print bed", "Forced System", "Else Exit"]
+    groups = "".join(f'Physical Curve("{name}") = {{{n}}};' for n, name in enumerate(names, 1))
+    (tmp_path / "a.geo").write_text(f"h = 0.5; {SQUARE} If (0) {groups} Else {groups} EndIf")
+    assert sorted(drawn(tmp_path / "a.geo").boundary_names) == sorted(names)
+
+
+def test_a_script_goes_on_after_it_has_made_its_mesh(tmp_path):
+    script = f"{JOINED} n = 1; Mesh 3; RefineMesh; Physical Volume(n) = {{1, 2}};\n"
+    saved = read_cell_list(export(tmp_path / "a.msh", script, OptimizeThreshold=0))[0]
+    mesh = drawn(tmp_path / "a.geo")
+    assert len(mesh.sides.outer) == len(saved.sides.outer)
+    assert len(mesh.regions[1]) == len(mesh.cells)
+
+
+# Fine in the middle only, so that the curves give no sign of it.
+FIELD = 'Field[1] = MathEval; Field[1].F = "1e-6 + 2*((x - 0.5)^2 + (y - 0.5)^2)^2";'
+FIELD += "Background Field = 1;"
+
+
+@pytest.mark.parametrize(
+    ("script", "words"),
+    [
+        (f"h = 1e-5; {SQUARE} Mesh 2;", "cells so small"),
+        long(f"{BOXES} Mesh.MeshSizeMax = 1e-4;", "cells so small"),
+        long(f"h = 1; {SQUARE} Transfinite Curve{{:}} = 100000;", "cells so small"),
+        long(f"h = 1e-9; {SQUARE}", "limit of .*Raise its sizes"),
+        long(f"h = 1; {SQUARE}{FIELD}", "limit of .*Raise its sizes"),
+        long("a[] = {1:1e10};", "memory"),
+        long("For i In {1:1e15}\nEndFor\n", "limit of 10 s.*loops end"),
+    ],
+)
+def test_a_small_script_that_asks_for_much(tmp_path, script, words):
+    (tmp_path / "a.geo").write_text(script)
+    with pytest.raises(InputError, match=words):
+        read_cell_list(tmp_path / "a.geo")
+
+
 @pytest.mark.validation
-def test_a_script_that_never_ends_is_stopped(tmp_path, monkeypatch):
+def test_a_reader_is_stopped_by_the_clock_too(tmp_path, monkeypatch):
     monkeypatch.setattr(child, "MOST_SECONDS", 2)
     (tmp_path / "a.geo").write_text("For i In {1:1e15}\nEndFor\n")
     with pytest.raises(InputError, match="limit of 2 s"):

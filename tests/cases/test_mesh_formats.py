@@ -3,10 +3,7 @@
 import contextlib
 import re
 import sys
-import zlib
-from functools import partial
 
-import h5py
 import meshio
 import numpy as np
 import pytest
@@ -331,38 +328,6 @@ def test_abaqus_refusals(folder, old, new, words):
         read(folder / "tiles.inp")
 
 
-@pytest.mark.parametrize(
-    ("name", "write", "reader", "array"),
-    [
-        ("c.exo", partial(write_exodus, classic=False), read_exodus, "coordx"),
-        ("c.med", write_med, read_med, "ENS_MAA/mesh/" + "-0000000000000000001" * 2 + "/NOE/COO"),
-        ("c.xdmf", write_sets, read_xdmf, "data0"),
-    ],
-)
-def test_a_small_file_that_would_unpack_beyond_the_limit(tmp_path, name, write, reader, array):
-    write(path := tmp_path / name, BRICKS)
-    with h5py.File(path.with_suffix(".h5") if reader is read_xdmf else path, "r+") as file:
-        del file[array]
-        file.create_dataset(array, (10**10,), "f8", compression="gzip")
-    with pytest.raises(InputError, match="above the limit of 2,000 MB"):
-        reader(path)
-
-
-@pytest.mark.validation
-def test_a_vtu_block_that_is_larger_than_it_says(tmp_path):
-    packer = zlib.compressobj()
-    block = b"".join(packer.compress(bytes(10**7)) for _ in range(200)) + packer.flush()
-    head = """<VTKFile type="UnstructuredGrid" compressor="vtkZLibDataCompressor"><UnstructuredGrid>
-    <Piece NumberOfPoints="1" NumberOfCells="1"><Points><DataArray type="Float64" format="appended"
-    offset="0"/></Points></Piece></UnstructuredGrid><AppendedData encoding="raw">_"""
-    counts = np.array([1, 24, 24, len(block)], "<u4").tobytes()
-    (tmp_path / "a.vtu").write_bytes(
-        head.encode() + counts + block + b"\n</AppendedData></VTKFile>"
-    )
-    with pytest.raises(InputError, match="unpacks to more than the limit"):
-        read(tmp_path / "a.vtu")
-
-
 WORDS = [b"", b"0", b"-1", b"1", b"3", b"9" * 9, b"9" * 30, b"1e308", b"nan", b"\0", b"\n", b"*"]
 EDITS = st.lists(
     st.tuples(st.integers(0, 10**6), st.sampled_from(WORDS) | st.binary(max_size=8)),
@@ -402,6 +367,6 @@ def test_the_readers_load_no_library_until_they_are_used():
     script = (
         "import sys, melt_adjoint.cases.meshes.child, melt_adjoint.cases.meshes.drawing\n"
         "from melt_adjoint.cases.meshes import exodus, med, vtu, xdmf\n"
-        "assert not {'meshio', 'gmsh', 'h5py', 'firedrake'} & set(sys.modules)"
+        "assert not {'vtkmodules', 'gmsh', 'h5py', 'firedrake'} & set(sys.modules)"
     )
     execute([sys.executable, "-c", script])

@@ -10,27 +10,44 @@ import numpy as np
 
 from ...errors import InputError
 from ..text import read_bytes
+from .allowance import MOST_BYTES, allowance_for
 from .cell_list import place
+from .child import allow
 from .msh import parse_msh
-from .script import SafeCopy
-from .source import MOST_BYTES, Source
+from .script import BREAK, GOES_ON, SafeCopy
+from .source import Source
 
 _CELLS_ACROSS = 20
 _CELLS_ROUND_A_CIRCLE = 12
+# Processor time. Drawing gets more for large files, and meshing for the nodes that are foreseen.
+_DRAWING_SECONDS, _SECONDS_PER_BYTE = 10, 1e-4
+_MESHING_SECONDS, _SECONDS_PER_NODE = 20, 5e-3
+_LEAST_MEMORY, _MEMORY_PER_SECOND = 8e8, 4e7  # Gmsh fills some 20 MB a second as it meshes.
+_DOUBT = 30  # A thin body in a large box can have so many times fewer nodes than foreseen.
+_BY_HAND = "run Gmsh yourself and give the .msh file."
+_SHORTER = f"See that its loops end, or {_BY_HAND}"
+_COARSER = f"Raise its sizes or mesh.cell_size, or {_BY_HAND}"
 
 
 def mesh_drawing(
     path: Path, cell_size: float | None, scale: float, most_nodes: dict[int, float]
 ) -> Source:
     """``cell_size`` is a length after scaling. ``most_nodes`` is by dimension."""
+    _allow(_DRAWING_SECONDS + _SECONDS_PER_BYTE * path.stat().st_size, _SHORTER)
     with tempfile.TemporaryDirectory() as folder:
         script = SafeCopy(path, Path(folder)) if path.suffix.lower() == ".geo" else None
         gmsh, notes, saved = _start(), [], Path(folder) / "mesh.msh"
+        files = {path, *(script.included if script else [])}
+        for_files = _SECONDS_PER_BYTE * sum(file.stat().st_size for file in files)
+        _allow(_DRAWING_SECONDS + for_files, _SHORTER)
         try:
             if script:
                 gmsh.open(str(script.path))
             else:
                 _import_solids(gmsh, path)
+            if script and script.rest and GOES_ON in gmsh.parser.getNames():
+                _prepare_to_mesh(gmsh, most_nodes, for_files)
+                gmsh.merge(str(script.rest))
             if (dimension := gmsh.model.getDimension()) < 1:
                 raise InputError("draws no curve, surface or volume.")
             scale *= gmsh.option.getNumber("Mesh.ScalingFactor")
@@ -46,20 +63,63 @@ def mesh_drawing(
                 _set_size(gmsh, cell_size / scale, follows_curves=not script)
             _number_the_unnamed(gmsh, dimension, keeps_all=not script)
             if not len(gmsh.model.mesh.getElementTypes(dimension)):
+                _prepare_to_mesh(gmsh, most_nodes, for_files)
                 gmsh.model.mesh.generate(dimension)
             _set(gmsh, MshFileVersion=4.1, Binary=1, SaveAll=0, Format=1)
             gmsh.write(str(saved))
         except Exception as error:
             if type(error) is not Exception:  # Gmsh raises no other kind.
                 raise
-            words = str(error).replace(folder, "")
+            if not str(error):  # It has words for any failure but one to allocate.
+                raise MemoryError from None
+            words = (script.retold(str(error)) if script else str(error)).replace(folder, "")
             raise InputError(f"cannot be meshed. Gmsh says: {words[:300]}") from None
         finally:
             gmsh.finalize()
-        source = parse_msh(read_bytes(saved, MOST_BYTES))
+        source = parse_msh(read_bytes(saved, MOST_BYTES), allowance_for(saved))
+    source.names = {key: name.replace(BREAK, "") for key, name in source.names.items()}
     source.notes += notes
     source.files = script.included if script else []
     return source
+
+
+def _allow(seconds: float, mend: str) -> None:
+    allow(seconds, _LEAST_MEMORY + _MEMORY_PER_SECOND * seconds, mend)
+
+
+def _prepare_to_mesh(gmsh: Any, most_nodes: dict[int, float], for_files: float) -> None:
+    """Mesh the curves, which tells how fine the whole will be. Refuse that, or make room for it."""
+    _allow(_DRAWING_SECONDS + for_files, _COARSER)
+    dimension, nodes = gmsh.model.getDimension(), 0.0
+    model = gmsh.model
+    if model.getEntities(1):
+        is_bare = not len(model.mesh.getElementTypes())
+        if not len(model.mesh.getElementTypes(1)):
+            model.mesh.clearHomologyRequests()  # They would fail on curves alone.
+            model.mesh.generate(1)
+        nodes = _foreseen_nodes(gmsh, dimension)
+        if is_bare:  # Made in one go, the mesh is the one that Gmsh itself would save.
+            model.mesh.clear()
+    if nodes <= most_nodes.get(dimension, 0):
+        _allow(_MESHING_SECONDS + for_files + _SECONDS_PER_NODE * nodes, _COARSER)
+    elif nodes > _DOUBT * most_nodes[dimension]:
+        raise InputError(
+            f"has cells so small that it would get about {nodes:.2g} nodes, but the memory holds "
+            f"{most_nodes[dimension]:.2g}. Raise its sizes, or set mesh.cell_size."
+        )
+
+
+def _foreseen_nodes(gmsh: Any, dimension: int) -> float:
+    """If the cells were all as long as the longest on a curve."""
+    mesh, longest, count = gmsh.model.mesh, 0.0, 0
+    tags, points, _ = mesh.getNodes()
+    order = np.argsort(tags)
+    for kind in mesh.getElementTypes(1):
+        elements, nodes = mesh.getElementsByType(kind)
+        ends = order[np.searchsorted(tags, nodes.reshape(len(elements), -1)[:, :2], sorter=order)]
+        lengths = np.linalg.norm(np.diff(points.reshape(-1, 3)[ends], axis=1), axis=2)
+        longest, count = max(longest, lengths.max()), count + len(elements)
+    return max(count, _measure(gmsh, dimension) / longest**dimension) if longest else 0.0
 
 
 def _start() -> Any:

@@ -4,12 +4,14 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...errors import InputError
-from .source import SHAPES, Source, Unpacker, padded_name
+from .allowance import allowance_for
+from .cell_list import Integers, Sides
+from .source import SHAPES, Source, padded_name
 
 _SHAPES = {
     "SPH|CIR": "point",
@@ -26,15 +28,37 @@ _WANTED = re.compile(
 )
 
 
+class _Block(NamedTuple):
+    number: int
+    name: str
+    kind: str
+    shape: str
+    rows: Integers
+    #: The number of its first element.
+    first: int
+
+
+class _SideSet(NamedTuple):
+    number: int
+    name: str
+    elements: Integers
+    sides: Integers
+
+    def within(self, block: _Block) -> "_SideSet":
+        """Its part in a block, with the elements counted from 0 there."""
+        here = (self.elements >= block.first) & (self.elements < block.first + len(block.rows))
+        return self._replace(elements=self.elements[here] - block.first, sides=self.sides[here])
+
+
 def read_exodus(path: Path) -> Source:
+    allowance = allowance_for(path)
     with _variables(path) as found:
-        unpack = Unpacker()
-        arrays = {name: unpack(data) for name, (data, _) in found.items()}
+        arrays = {name: allowance.unpack(data) for name, (data, _) in found.items()}
         kinds = {name: np.array(kind, "S").tobytes() for name, (_, kind) in found.items()}
     axes = arrays.get("coord", [arrays[f"coord{a}"] for a in "xyz" if f"coord{a}" in arrays])
     if not len(axes):
         raise InputError("has no coordinates, so it is not an Exodus II mesh.")
-    source = Source(np.transpose(axes).astype(float))
+    source = Source(np.transpose(axes).astype(float), allowance=allowance)
 
     def sets(kind: str, variable: str) -> Iterator[tuple[int, int, str]]:
         """The place in the file, the number and the name of each that is not empty."""
@@ -51,20 +75,19 @@ def read_exodus(path: Path) -> Source:
         shape = next((shape for start, shape in _SHAPES.items() if re.match(start, kind)), None)
         if shape is None:
             raise InputError(f"has elements of type '{kind}', which are not supported.")
-        source.add(shape, rows, number)
-        if name:
-            source.names[SHAPES[shape][0], number] = name
-        blocks.append((shape, kind, rows, first))
+        blocks.append(_Block(number, name, kind, shape, rows, first))
         first += len(rows)
 
     side_sets = [
-        (number, name, arrays[f"elem_ss{at}"], arrays[f"side_ss{at}"])
+        _SideSet(number, name, arrays[f"elem_ss{at}"], arrays[f"side_ss{at}"])
         for at, number, name in sets("ss", "elem_ss")
     ]
     if any(((elements < 1) | (elements >= first)).any() for _, _, elements, _ in side_sets):
         raise InputError("is damaged: a side set lists an element that is missing.")
+    _add_blocks(source, blocks, [own.number for own in side_sets])
+    has_faces = _count_faces_as_sides(source, blocks, side_sets)
     for block in blocks:
-        _add_sides(source, side_sets, *block)
+        _add_sides(source, block, side_sets, has_faces)
     for at, number, name in sets("ns", "node_ns"):
         nodes = arrays[f"node_ns{at}"].astype(np.int64) - 1
         if ((nodes < 0) | (nodes >= len(source.points))).any():
@@ -73,23 +96,69 @@ def read_exodus(path: Path) -> Source:
     return source
 
 
-def _add_sides(
-    source: Source, side_sets: list[Any], shape: str, kind: str, rows: Any, first: int
-) -> None:
-    own = []
-    for number, name, elements, sides in side_sets:
-        here = (elements >= first) & (elements < first + len(rows))
-        own.append((number, name, elements[here] - first, sides[here]))
-    # A shell's first two sides are its faces. Some writers count a plain triangle's so too.
-    highest = max((sides.max(initial=0) for *_, sides in own), default=0)
-    is_shell = SHAPES[shape][0] == 2 and ("SHELL" in kind or highest > SHAPES[shape][1])
+def _add_blocks(source: Source, blocks: list[_Block], side_sets: list[int]) -> None:
+    """A block of facets is a boundary. If a side set has its number, it gets another."""
+    dimension = max((SHAPES[block.shape][0] for block in blocks), default=0)
+    spare = max([0, *side_sets, *(block.number for block in blocks)])
+    for number, name, _, shape, rows, _ in blocks:
+        if SHAPES[shape][0] == dimension - 1 and number in side_sets:
+            spare += 1
+            number, name = spare, name or f"block_{number}"
+        source.add(shape, rows, number)
+        if name:
+            source.names[SHAPES[shape][0], number] = name
+
+
+def _count_faces_as_sides(source: Source, blocks: list[_Block], side_sets: list[_SideSet]) -> bool:
+    """Whether a plain triangle's first two sides are its faces, as a shell's are.
+
+    The format says so of one with three coordinates, but libMesh and others count only its edges.
+    Where the numbers allow both readings, the one whose edges lie on the blocks' outlines holds.
+    """
+    entries = []
+    for block in blocks:
+        if block.shape == "triangle" and "SHELL" not in block.kind and side_sets:
+            is_outer = np.zeros((len(block.rows), 3), dtype=bool)
+            is_outer.flat[Sides(block.rows[:, :3]).outer] = True  # By the opposite corner.
+            own = [side_set.within(block) for side_set in side_sets]
+            entries += [(part.sides, is_outer[part.elements]) for part in own]
+    if not any(len(sides) for sides, _ in entries):
+        return False
+    sides, is_outer = map(np.concatenate, zip(*entries, strict=True))
+    if sides.max() > 3 or source.points.shape[1] < 3 or source.dimension == 3:
+        return bool(sides.max() > 3 or source.dimension == 3)
+    fit_edges = is_outer[np.arange(len(sides)), (sides + 1) % 3].all()
+    fit_faces = (sides == 3).any() and is_outer[sides == 3, 2].all()
+    has_faces = bool(fit_faces if fit_faces != fit_edges else sides.min() == 3)
+    if fit_faces == fit_edges and (has_faces or not fit_edges):
+        first = "3, as the format says" if has_faces else "1, as libMesh writes them"
+        source.notes.append(
+            "has triangles with three coordinates, whose sides are numbered in two ways. Their "
+            f"edges are counted from {first}. See that the boundaries lie where they should."
+        )
+    return has_faces
+
+
+def _add_sides(source: Source, block: _Block, side_sets: list[_SideSet], has_faces: bool) -> None:
+    own = [side_set.within(block) for side_set in side_sets]
+    dimension, corners = SHAPES[block.shape]
+    is_facet = dimension == source.dimension - 1
+    is_shell = dimension == 2 and (
+        "SHELL" in block.kind
+        or (has_faces and block.shape == "triangle")
+        or any(part.sides.max(initial=0) > corners for part in own)
+    )
     for number, name, elements, sides in own:
         for side in np.unique(sides).tolist():
-            if is_shell and side <= 2:
+            rows = block.rows[elements[sides == side]]
+            if side <= 2 and is_facet and (is_shell or dimension == 1):
+                source.add(block.shape, rows, number)
+            elif side > 2 or not is_shell:
+                source.add_face(block.shape, rows, side - 1 - 2 * is_shell, number)
+            else:
                 continue
-            source.add_face(shape, rows[elements[sides == side]], side - 1 - 2 * is_shell, number)
             if name:
-                source.names[SHAPES[shape][0] - 1, number] = name
+                source.names[source.dimension - 1, number] = name
 
 
 @contextmanager

@@ -4,13 +4,15 @@ meshio's reader fails on a family without groups, on names beyond ASCII and on s
 cells.
 """
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ...errors import InputError
-from .source import NO_GROUP, Source, Unpacker, padded_name
+from .allowance import allowance_for
+from .source import NO_GROUP, Source, padded_name
 
 _KINDS = {
     "point": "PO1",
@@ -28,7 +30,8 @@ _SHAPES = {kind: shape for shape, kinds in _KINDS.items() for kind in kinds.spli
 def read_med(path: Path) -> Source:
     import h5py
 
-    unpack = Unpacker()
+    allowance = allowance_for(path)
+    unpack = allowance.unpack
     with h5py.File(path, "r") as file:
         names = list(file.get("ENS_MAA", ()))
         if len(names) != 1:
@@ -41,7 +44,7 @@ def read_med(path: Path) -> Source:
         def table(dataset: Any) -> Any:
             return unpack(dataset).reshape(-1, int(dataset.attrs["NBR"])).T
 
-        source = Source(table(mesh["NOE/COO"]).astype(float))
+        source = Source(table(mesh["NOE/COO"]).astype(float), allowance=allowance)
         groups = _groups(families.get("ELEME", {}), unpack)
         for kind, block in mesh.get("MAI", {}).items():
             if kind not in _SHAPES:
@@ -60,7 +63,7 @@ def read_med(path: Path) -> Source:
     return source
 
 
-def _groups(families: Any, unpack: Unpacker) -> dict[str, list[int]]:
+def _groups(families: Any, unpack: Callable[[Any], Any]) -> dict[str, list[int]]:
     """The numbers of the families that make up each group."""
     groups: dict[str, list[int]] = {}
     for family in families.values():

@@ -13,6 +13,7 @@ import numpy as np
 
 from ...errors import InputError
 from ..text import decode
+from .allowance import Allowance
 from .source import NO_GROUP, SHAPES, Source
 
 # For each shape, Gmsh's numbers for its elements, each with its count of nodes.
@@ -37,6 +38,7 @@ _TYPES = {
     for shape, entries in _NODE_COUNTS.items()
     for number, count in (entry.split(":") for entry in entries.split())
 }
+_BLOCK_BYTES = 200  # What an array takes beside its numbers.
 _EXPORT = "In Gmsh, export the mesh again as version 4.1 or 2.2."
 
 #: By shape and physical number, blocks of node tags.
@@ -68,7 +70,7 @@ class _Numbers:
             raise ValueError("the section is too long")
 
 
-def parse_msh(data: bytes) -> Source:
+def parse_msh(data: bytes, allowance: Allowance | None = None) -> Source:
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         data = (decode(data) or "").encode()
     header = re.search(rb"\$MeshFormat\s+(\S+)\s+([01])\s+(\d+)", data[:100_000])
@@ -86,7 +88,7 @@ def parse_msh(data: bytes) -> Source:
         )
     try:
         with np.errstate(invalid="raise"):
-            source = _source(data, version, binary)
+            source = _source(data, version, binary, allowance or Allowance())
     except InputError:
         raise
     except (ValueError, IndexError, KeyError, OverflowError, FloatingPointError):
@@ -105,7 +107,7 @@ def parse_msh(data: bytes) -> Source:
     return source
 
 
-def _source(data: bytes, version: str, binary: bool) -> Source:
+def _source(data: bytes, version: str, binary: bool, allowance: Allowance) -> Source:
     drawn = 0
     if version.startswith("2"):
         (tags, points), blocks = _nodes_2(data, binary), _elements_2(data, binary)
@@ -113,9 +115,10 @@ def _source(data: bytes, version: str, binary: bool) -> Source:
         is_old = version != "4.1"
         groups = _entities(data, binary, is_old) if b"$Entities" in data else {}
         tags, points = _nodes_4(data, binary, is_old)
-        blocks = _elements_4(data, binary, is_old, groups)
+        blocks = _elements_4(data, binary, is_old, groups, allowance)
         drawn = max((dimension for dimension, _ in groups), default=0)
-    source, order = Source(np.array(points), drawn_dimension=drawn), np.argsort(tags)
+    source = Source(np.array(points), drawn_dimension=drawn, allowance=allowance)
+    order = np.argsort(tags)
     for (shape, group), rows in blocks.items():
         nodes = np.concatenate(rows)
         found = order[np.searchsorted(tags, nodes, sorter=order)]
@@ -230,7 +233,11 @@ def _nodes_4(data: bytes, binary: bool, is_old: bool) -> tuple[Any, Any]:
 
 
 def _elements_4(
-    data: bytes, binary: bool, is_old: bool, groups: dict[tuple[int, int], list[int]]
+    data: bytes,
+    binary: bool,
+    is_old: bool,
+    groups: dict[tuple[int, int], list[int]],
+    allowance: Allowance,
 ) -> _Blocks:
     numbers, blocks = _Numbers(_section(data, "Elements"), binary=binary), defaultdict(list)
     for _ in range(numbers.take("<i8", 2 if is_old else 4)[0]):
@@ -238,7 +245,9 @@ def _elements_4(
         shape, nodes = _element(element_type)
         dimension, corners = SHAPES[shape]
         rows = numbers.take("<i4" if is_old else "<i8", count * (nodes + 1))
-        for group in groups.get((dimension, entity)) or [0]:
+        own = groups.get((dimension, entity)) or [0]
+        allowance.spend((len(own) - 1) * (_BLOCK_BYTES + 8 * corners * count))
+        for group in own:
             blocks[shape, group].append(rows.reshape(count, nodes + 1)[:, 1 : corners + 1])
     numbers.finish()
     return blocks

@@ -1,6 +1,8 @@
 """From a mesh file or a drawing to a `Domain` with named boundaries and regions."""
 
+import codecs
 import os
+import re
 import warnings
 from dataclasses import replace
 from functools import partial
@@ -15,6 +17,7 @@ from ...physics.fields import number
 from ...ranks import Ranks
 from ..text import read_bytes
 from .abaqus import read_abaqus
+from .allowance import MOST_BYTES, allowance_for
 from .box import check_memory, memory_at_hand, most_nodes
 from .cell_list import CellList
 from .child import in_child
@@ -24,15 +27,24 @@ from .exodus import read_exodus
 from .med import read_med
 from .msh import parse_msh
 from .script import DRAWINGS
-from .simplices import simplices
-from .source import MOST_BYTES, Source
+from .simplices import are_corners, simplices
+from .source import Source
 from .vtu import read_vtu
 from .xdmf import read_xdmf
 
 _LARGEST_LIKELY_SIDE = 5.0  # Metres.
 _WITH_SETS = {".med": read_med, ".mmed": read_med, ".rmed": read_med}
 _WITH_SETS |= dict.fromkeys((".e", ".exo", ".ex2", ".exii", ".g", ".gen"), read_exodus)
-_WITH_ARRAYS = {".vtu": read_vtu, ".vtk": read_vtu, ".xdmf": read_xdmf, ".xmf": read_xdmf}
+_WITH_ARRAYS = dict.fromkeys((".vtu", ".vtk", ".vts", ".vtr", ".vti", ".vtp"), read_vtu)
+_WITH_ARRAYS |= dict.fromkeys((".xdmf", ".xmf"), read_xdmf)
+# How a file starts tells more than its ending: CalculiX's meshes end in .msh, as Gmsh's do.
+_STARTS = {
+    rb"\$MeshFormat": ".msh",
+    rb"\*": ".inp",
+    rb"# vtk |(<[?!][^>]*>\s*)*<VTKFile": ".vtu",
+    rb"(<[?!][^>]*>\s*)*<Xdmf": ".xdmf",
+    rb"CDF[\x01\x02\x05]": ".exo",
+}
 
 
 def read_mesh(
@@ -43,11 +55,11 @@ def read_mesh(
     cell_size: float | None = None,
     groups: str | None = None,
 ) -> Domain:
-    """Read a Gmsh, Abaqus, MED, Exodus, VTU or XDMF mesh, or mesh a ``.geo`` or STEP file.
+    """Read a Gmsh, Abaqus, MED, Exodus, VTK or XDMF mesh, or mesh a ``.geo`` or STEP file.
 
-    The ending tells the format. ``scale`` multiplies every coordinate. ``cell_size`` is the size of
-    a drawing's cells, after scaling. ``groups`` names the array of a VTU or XDMF file that numbers
-    its parts.
+    The file's start, or else its ending, tells the format. ``scale`` multiplies every coordinate.
+    ``cell_size`` is the size of a drawing's cells, after scaling. ``groups`` names the array of a
+    VTK or XDMF file that numbers its parts.
     """
     return read_with_files(Path(path), scale, axisymmetric, cell_size, groups)[0]
 
@@ -89,34 +101,32 @@ def read_cell_list(
     data = read_bytes(path, MOST_BYTES)
     try:
         source = _read(path, data, scale, cell_size, groups)
+        if source.dimension:
+            check_memory(are_corners(source).sum(), source.dimension, "is too large")
         mesh = simplices(source)
     except InputError as error:
         raise InputError(f"{path} {str(error).removeprefix(f'{path} ')}") from None
-    check_memory(len(mesh.points), mesh.dimension, str(path))
     return replace(mesh, points=mesh.points * scale), source
 
 
 def _read(
     path: Path, data: bytes, scale: float, cell_size: float | None, groups: str | None
 ) -> Source:
-    ending = ".msh" if data[:100].lstrip().startswith(b"$MeshFormat") else path.suffix.lower()
-    whole_path, memory = path.absolute(), min(memory_at_hand(), 4 * MOST_BYTES)
+    start = data[:1000].removeprefix(codecs.BOM_UTF8).lstrip()
+    ending = next((e for mark, e in _STARTS.items() if re.match(mark, start)), path.suffix.lower())
+    whole_path, memory = path.absolute(), memory_at_hand()
     if groups is not None and ending not in _WITH_ARRAYS:
-        raise InputError("names its own parts. Remove mesh.groups, which is for VTU and XDMF.")
+        raise InputError("names its own parts. Remove mesh.groups, which is for VTK and XDMF.")
     if ending in (".geo", *DRAWINGS):
         most = {dimension: most_nodes(dimension) for dimension in (1, 2, 3)}
-        mend = "Raise mesh.cell_size, or run Gmsh yourself and give the .msh file."
-        return in_child(partial(mesh_drawing, whole_path, cell_size, scale, most), memory, mend)
+        return in_child(partial(mesh_drawing, whole_path, cell_size, scale, most), memory)
     if cell_size is not None:
         raise InputError("is a mesh already. Remove mesh.cell_size, which is for .geo and STEP.")
-    mend = "Export the mesh again."
     if ending in _WITH_SETS:
-        return in_child(partial(_WITH_SETS[ending], whole_path), memory, mend)
+        return in_child(partial(_WITH_SETS[ending], whole_path), memory)
     if ending in _WITH_ARRAYS:
-        if ending == ".vtu":  # Its compressed blocks need not be of the sizes that they state.
-            memory = min(memory, 1e9 + 100 * len(data))
-        return in_child(partial(_WITH_ARRAYS[ending], whole_path, groups), memory, mend)
-    return read_abaqus(path) if ending == ".inp" else parse_msh(data)
+        return in_child(partial(_WITH_ARRAYS[ending], whole_path, groups), memory)
+    return read_abaqus(path) if ending == ".inp" else parse_msh(data, allowance_for(path))
 
 
 def warn_if_millimetres(domain: Domain, file: str | None) -> None:

@@ -5,6 +5,7 @@ Gmsh is given the copy, token by token as it was checked, so no comment or strin
 
 import re
 from collections.abc import Iterator
+from itertools import pairwise
 from pathlib import Path
 
 from ...errors import InputError
@@ -26,44 +27,59 @@ _FORBIDDEN = {
 # Statements that end many an ordinary script, and do nothing to its mesh.
 _SKIPPED = {"Save", "Print", "Printf", "Exit", "General", "Solver", "Sleep"}
 _READERS = {"Include", "Merge", "ShapeFromFile", "ListFromFile"}
-_JUMPS = re.compile("EndIf|Else|EndFor|Return")  # Gmsh looks for these in strings too.
+# When Gmsh skips a block it looks for these in strings too, and would run the rest of one as code.
+_JUMPS = re.compile("E(?=ndIf|lse|ndFor)|R(?=eturn)|I(?=f)|F(?=or)")
+#: An unseen character that breaks them up. It must be taken out of the names that Gmsh gives back.
+BREAK = "\u2060"
+#: A variable that is set if a script's first part runs to its end.
+GOES_ON = "melt_adjoint_goes_on"
+_OPENERS, _CLOSERS = {"If", "For", "Macro", "Function"}, {"EndIf", "EndFor", "Return"}
 
 
 class SafeCopy:
-    """``path`` is the copy, in the folder. ``included`` are the other files that it reads."""
+    """``path`` is the copy, in the folder, with the scripts that it includes written into it.
+
+    If the script makes its own mesh, ``path`` only draws, and ``rest`` goes on from its `Mesh`.
+    ``included`` are the other files that it reads.
+    """
 
     def __init__(self, script: Path, folder: Path) -> None:
         self._folder = folder
         self.included: list[Path] = []
-        self.path = self._copy(script)
+        self.path = folder / "drawing.geo"
+        self.rest: Path | None = None
+        #: For each line of the copy, where it came from.
+        self._origins: list[str] = []
+        tokens = []
+        for token, where in self._checked(script):
+            tokens.append(token)
+            self._origins += [where] * token.count("\n")
+        if (cut := _first_meshing(tokens)) is not None:
+            self.rest, blanks = folder / "rest.geo", "\n" * "".join(tokens[:cut]).count("\n")
+            self.rest.write_text(blanks + "".join(tokens[cut:]), encoding="utf-8")
+            tokens[cut:] = [f" {GOES_ON} = 1;\n"]
+        self.path.write_text("".join(tokens), encoding="utf-8")
 
-    def _copy(self, script: Path) -> Path:
-        copy = self._place(script).with_suffix(".geo")
-        tokens = _TOKEN.findall(read_text(script, _MOST_BYTES))
-        strings = " ".join(token for token in tokens if token[0] in "\"'")
-        hidden = set(_TOKEN.findall(re.sub("[\"'/]", " ", strings))) & {
-            *_FORBIDDEN,
-            *_SKIPPED,
-            *_READERS,
-        }
-        if hidden and _JUMPS.search(strings):
-            raise InputError(f"has {min(hidden)} in a string that Gmsh could run. Reword it.")
-        copy.write_text("".join(self._checked(tokens, script)) + "\n", encoding="utf-8")
-        return copy
+    def retold(self, message: str) -> str:
+        """What Gmsh says of the copy, with the places in the user's own files."""
 
-    def _place(self, file: Path) -> Path:
-        """A folder for each, where Gmsh finds no file of options beside it."""
-        (folder := self._folder / str(len(self.included))).mkdir()
-        return folder / re.sub(r"[^\w.-]", "_", file.name)
+        def origin(found: re.Match[str]) -> str:
+            return self._origins[min(int(found[1]), len(self._origins)) - 1]
 
-    def _checked(self, tokens: list[str], script: Path) -> Iterator[str]:
+        return re.sub(r"'[^']*\.geo', line (\d+)", origin, message).replace(BREAK, "")
+
+    def _checked(self, script: Path) -> Iterator[tuple[str, str]]:
+        """The tokens of the copy, each with its place."""
         line, previous, reader, is_skipping, needs_end = 1, ";", "", False, False
-        for token in tokens:
+        for token in _TOKEN.findall(read_text(script, _MOST_BYTES) + "\n"):
             where = f"line {line} of {script.name}"
-            line += token.count("\n")
             if token.isspace() or token.startswith(("//", "/*")):
-                yield "\n" * token.count("\n") or " "
+                yield " ", where
+                for _ in range(token.count("\n")):
+                    yield "\n", f"line {line} of {script.name}"
+                    line += 1
                 continue
+            line += token.count("\n")
             if token in _FORBIDDEN:
                 raise InputError(
                     f"uses {token} at {where}, which could run a program or change files. Remove "
@@ -72,35 +88,61 @@ class SafeCopy:
             is_string = token[0] in "\"'"
             if is_string and (not 1 < len(token.encode()) < 1000 or token[-2] == "\\"):
                 raise InputError(f"has a string at {where} that is too long, or is not closed.")
-            is_skipping |= token in _SKIPPED and previous not in "=(,[+-*/?:<>"
+            if not is_skipping and token in _SKIPPED and previous not in "=(,[+-*/?:<>":
+                is_skipping = True
+                if token == "Exit":  # That would end the process, and this ends only the script.
+                    yield "Abort;", where
             if is_skipping:
                 is_skipping, previous = token != ";", ";"
                 continue
             if (reader and not is_string and token != "(") or (needs_end and token not in ";)"):
                 raise InputError(f"computes a file's name at {where}. Write it out, in quotes.")
-            needs_end = bool(reader) and is_string
+            opening = "(" * (previous == "(")
+            previous, needs_end = token, bool(reader) and is_string
             if needs_end:
-                token, reader = f'"{self._include(reader, token[1:-1], script, where)}"', ""
+                file = self._find(token[1:-1], script, where)
+                if reader == "Include" or (reader == "Merge" and file.suffix.lower() == ".geo"):
+                    yield "\n", where
+                    yield from self._checked(file)
+                    is_skipping, needs_end = True, False  # Up to the end of this statement.
+                else:
+                    yield f'{reader}{opening} "{self._link(reader, file, where)}"', where
+                reader = ""
             elif token in _READERS:
                 reader = token
-            yield token
-            previous = token
+            elif not reader:
+                yield _JUMPS.sub(rf"\g<0>{BREAK}", token) if is_string else token, where
+        yield "\n", f"the end of {script.name}"
 
-    def _include(self, reader: str, name: str, script: Path, where: str) -> Path:
+    def _find(self, name: str, script: Path, where: str) -> Path:
         file = script.parent / name.replace("\\", "/")
         if not file.is_file():
             raise InputError(f"names {file} at {where}, which does not exist.")
         if len(self.included) >= _MOST_FILES:
             raise InputError(f"includes itself, or more than {_MOST_FILES} files.")
         self.included.append(file)
-        if reader == "Include" or (reader == "Merge" and file.suffix.lower() == ".geo"):
-            return self._copy(file)
+        return file
+
+    def _link(self, reader: str, file: Path, where: str) -> Path:
+        """In a folder of its own, where Gmsh finds no file of options beside it."""
         if reader == "Merge" and file.suffix.lower() not in (*DRAWINGS, ".iges", ".igs", ".stl"):
             raise InputError(
                 f"merges {file.name} at {where}, but only scripts, STEP, IGES, BREP and STL are "
                 "allowed. Run Gmsh yourself and give the .msh file."
             )
+        (folder := self._folder / str(len(self.included))).mkdir()
         # Gmsh would run a file with an ending that it does not know, such as .Step, as a script.
-        link = self._place(file).with_suffix(file.suffix.lower())
+        link = folder / _JUMPS.sub("_", re.sub(r"[^\w.-]", "_", file.stem + file.suffix.lower()))
         link.symlink_to(file.absolute())
         return link
+
+
+def _first_meshing(tokens: list[str]) -> int | None:
+    """The place of the first `Mesh 2;` or the like that is in no loop, condition or macro."""
+    words = [(at, token) for at, token in enumerate(tokens) if not token.isspace()]
+    depth = 0
+    for (at, word), (_, following) in pairwise(words):
+        depth += (word in _OPENERS) - (word in _CLOSERS)
+        if word == "Mesh" and following.isdecimal() and not depth:
+            return None if "Call" in tokens[at:] else at  # A macro ends with its file.
+    return None

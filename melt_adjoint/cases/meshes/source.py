@@ -1,5 +1,6 @@
 """A mesh as any file holds it: elements of several shapes, in groups."""
 
+from collections import Counter
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -7,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
+from .allowance import Allowance
 from .cell_list import Integers, Reals
 
-MOST_BYTES = 2_000_000_000
 NO_GROUP = -1
 
 #: The dimension of each shape, and its number of corners.
@@ -58,10 +59,14 @@ class Source:
     notes: list[str] = field(default_factory=list)
     #: The other files that were read.
     files: list[Path] = field(default_factory=list)
+    allowance: Allowance = field(default_factory=Allowance)
+    _numbers: dict[tuple[int, str], int] = field(default_factory=dict)
+    _highest: Counter[int] = field(default_factory=Counter)  # By dimension, of groups' numbers.
 
     def add(self, shape: str, nodes: Any, group: int | str = NO_GROUP) -> int:
         """Enter elements by their corners, which come first. Returns the number of the group."""
         dimension, corners = SHAPES[shape]
+        self.allowance.spend(8 * corners * len(nodes))
         rows = np.asarray(nodes)[:, :corners].astype(np.int64)
         if rows.shape[1] < corners or ((rows < 0) | (rows >= len(self.points))).any():
             raise InputError("is damaged: an element lacks a node. Export the mesh again.")
@@ -70,6 +75,7 @@ class Source:
             raise InputError(f"has a group numbered {number}. Number the groups from 1.")
         if len(rows):
             self.elements.setdefault((shape, number), []).append(rows)
+            self._highest[dimension] = max(self._highest[dimension], number)
         return number
 
     def add_face(self, shape: str, nodes: Integers, face: int, group: int | str) -> int:
@@ -79,33 +85,28 @@ class Source:
         corners = FACES[shape][face]
         return self.add(FACE_SHAPES[len(corners)], nodes[:, corners], group)
 
+    @property
+    def dimension(self) -> int:
+        return max((SHAPES[shape][0] for shape, _ in self.elements), default=0)
+
+    def merge_points(self) -> None:
+        """Make one point of those at the same place, as the pieces of a divided mesh have."""
+        self.points, new = np.unique(self.points, axis=0, return_inverse=True)
+        new = new.ravel()
+        self.elements = {key: [new[rows] for rows in own] for key, own in self.elements.items()}
+        self.node_sets = [(name, number, new[nodes]) for name, number, nodes in self.node_sets]
+
     def _number(self, dimension: int, name: str) -> int:
-        named = {known: number for (of, number), known in self.names.items() if of == dimension}
-        if name not in named:
-            used = [number for shape, number in self.elements if SHAPES[shape][0] == dimension]
-            named[name] = max([0, *used, *named.values()]) + 1
-            self.names[dimension, named[name]] = name
-        return named[name]
-
-
-def check_unpacked(size: float) -> None:
-    if size > MOST_BYTES:
-        raise InputError(
-            f"unpacks to {size / 1e6:,.0f} MB, above the limit of {MOST_BYTES / 1e6:,.0f} MB. "
-            "Save the mesh without results, or use fewer cells."
-        )
-
-
-class Unpacker:
-    """Reads HDF5's arrays, which may be far larger than their file, up to the limit in all."""
-
-    def __init__(self) -> None:
-        self._size = 0
-
-    def __call__(self, dataset: Any) -> Any:
-        self._size += dataset.nbytes
-        check_unpacked(self._size)
-        return np.array(dataset[()])
+        """A named group's own number, or else the next."""
+        if len(self._numbers) < len(self.names):
+            for (of, number), known in self.names.items():
+                self._numbers[of, known] = number
+                self._highest[of] = max(self._highest[of], number)
+        if (dimension, name) not in self._numbers:
+            self._highest[dimension] += 1
+            self._numbers[dimension, name] = self._highest[dimension]
+            self.names[dimension, self._highest[dimension]] = name
+        return self._numbers[dimension, name]
 
 
 def padded_name(data: bytes) -> str:
