@@ -15,7 +15,7 @@ _TOKEN = re.compile(
 )
 _WORDS = {
     **dict.fromkeys(["C", "celsius", "Celsius", "centigrade"], "degC"),
-    **dict.fromkeys(["F", "fahrenheit", "Fahrenheit"], "degF"),
+    **dict.fromkeys(["F", "Fahr", "fahrenheit", "Fahrenheit"], "degF"),
     **dict.fromkeys(["k", "kelvin", "Kelvin"], "K"),
     **dict.fromkeys(["%", "pct"], "percent"),
     **dict.fromkeys(["mil", "mils"], "thou"),

@@ -41,6 +41,14 @@ LAYOUTS = [
     ("Date,Time", "{serial},{part}", {"time": "Date"}),
     ("Date,Time", "{serial},{part}", {}),
     ("Date,Time", "%Y-%m-%d,{part}", {}),
+    ("Date,Time,", "%m/%d/%Y,%I:%M:%S,%p", {}),
+    ("time,half", "%m/%d/%Y %I:%M:%S,%p", {}),
+    ("Date,Time", "%Y-%m-%d,%H%M", {}),
+    ("Date,Time", "%Y%m%d,%H%M%S", {}),
+    ("Date,Time", "%Y-%m-%d 00:00:00,1899-12-30 %H:%M:%S", {}),
+    ("Giorno,Time", "{serial},%H:%M:%S", {}),
+    ("time", "%m/%d/%y %Ih%Mmin%Ss %p", {}),
+    ("time", "%Y年%m月%d日 %H:%M:%S", {}),
     ("Date,Hour", "%Y-%m-%d,{hours}", {"time": "Hour"}),
     ("Date,Time", "%Y%m%d,%H:%M:%S", {}),
     ("Date,Time", "%d/%m,%H:%M:%S", {}),
@@ -124,6 +132,19 @@ def test_an_epw_file_has_names_units_and_codes(tmp_path):
             log = read_log(tmp_path / "town.epw", **columns, kind="temperature", system="SI")
         assert log.times.tolist() == (3600 * hours).tolist()
         assert log.values == pytest.approx(hours % 20 + 273.15)
+
+
+def test_rows_for_each_hour_or_month(read):
+    assert read("DATUM,T", [2024031723, 2024031800], time=1).times.tolist() == [0, 3600]
+    assert (read("time,T", ["Jan-24", "Feb-24", "Mar-24"]).times / 86400).tolist() == [0, 31, 60]
+
+
+@pytest.mark.parametrize(
+    "times", [(0, 10, 20), (1000, 1010, 1020), (0, 10, 50, 100, 110), ("0000", "0001")]
+)
+def test_seconds_beside_a_date_stay_seconds(read, times):
+    found = read("Date,Time,T", [f"2024-03-17,{time}" for time in times]).times
+    assert found.tolist() == list(map(int, times))
 
 
 def test_years_that_truly_pass_are_kept(read):

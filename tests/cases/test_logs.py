@@ -168,6 +168,7 @@ def test_instruments(read, instrument):
         ("time flux\n4/5/31 1:00:00 PM 15\n4/5/31 1:00:30 PM 25.5\n4/5/31 1:01:30 PM 40\n", {}),
         ("day time flux\n4.5.31 1:00:00 15\n4.5.31 1:00:30 25.5\n4.5.31 1:01:30 40\n", {}),
         ("time,flux,note\n0,15,\nChecked, all well, twice, today\n30,25.5,a, b\n90,40,\nEnd\n", {}),
+        ("event,time,flux\nStart,0,15\n,30,25.5\nMax flux,90,40\n", {}),
         ("time,flux\n0,15\n10,\n30,25.5\ntime,flux\n90,40\nMean,26.8\n", {}),
         ('time,"flux\n(W/m2)",note\n0,15,"two\nlines"\n30,25.5,\n90,40,\n', {}),
         ("time,flux\n0 s,15 W/m2\n30 s,25.5 W/m2\n90 s,40 W/m2\n", {}),
@@ -279,10 +280,12 @@ def test_units(read, header, values, options):
             for name in ("TempF", "temp_f", "tmpf", "AirTF_Avg", "Temp_F_wall", "F")
         ),
         *(
-            (f"{title}\n{valued('T', *VALUES)}", CELSIUS | {"value": "T"}, "text above it has")
+            (f"{title}\n{valued('T', *VALUES)}", CELSIUS | {"value": "T"}, "text near it has")
             for title in ("Temperature unit: F", "All readings in deg F", "# Column 2: T (°F)")
         ),
         ("time,Air (°F),\n,a,b\n0,1,15\n30,1,25.5\n90,1,40", CELSIUS | {"value": "b"}, "'°F'"),
+        ("time,T,scale\n0,15,F\n30,25.5,F\n90,40,F", CELSIUS | {"value": "T"}, "near it has 'F'"),
+        ("min;W/m2\n" + timed(*TIMES), {}, "mentions 'min'"),
         ("Time in minutes\n" + timed(*TIMES), {}, "mentions 'minutes'.*time_scale = 60"),
         (timed(*TIMES, header="t_hr_total"), {"time": 1}, "mentions 'hr'"),
         (timed(*TIMES, header="time (ticks)"), {}, "'ticks' is no known unit.*time_scale"),

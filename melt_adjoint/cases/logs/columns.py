@@ -57,6 +57,8 @@ class Column:
     beside: list[dict[str, int]]
     #: The text of each cell above the readings, in any column.
     titles: list[str]
+    #: What stands straight above its name, and what a neighbour has in every row.
+    near: list[str]
 
 
 class Columns:
@@ -102,6 +104,10 @@ class Columns:
         name = self.header[index][: names.LONGEST] or str(index + 1)
         above = self._sheet.above
         groups = [_at(row, index) for row in above[-3:] if len(row) == len(self.header)]
+        near = groups[-2:]
+        for place in {max(index - 1, 0), index + 1} - {index}:
+            text = _at(self.rows[0][1], place)
+            near += [text] * all(_at(row, place) == text for _, row in self.rows)
         return Column(
             name,
             found,
@@ -114,6 +120,7 @@ class Columns:
             ],
             self._units_beside(index),
             [cell for row in [*above, *self._above] for cell in row[:200] if cell],
+            [text for text in near if text not in ("", name)],
         )
 
     def _units_beside(self, index: int) -> list[dict[str, int]]:
@@ -153,11 +160,12 @@ class Columns:
                 yield line, row
                 continue
             key, value = _at(row, self._key), _at(row, self._value)
+            is_summary = _SUMMARY.match(key) or _is_summary_word(row[0])
             if isinstance(key, Unsaved) and value:
                 raise key.refusal()
             if line < keyed[0] and not cells.is_number(value):
                 self._above.append([row[0].lstrip("#%!/ ") if is_comment else row[0], *row[1:]])
-            elif is_comment or not cells.is_number(value) or _is_summary(key, row):
+            elif is_comment or is_summary or not cells.is_number(value):
                 self.remarks.skip("of text", line)
             elif key and (keyed[0] < line < keyed[-1] or cells.starts_with_number(key)):
                 raise InputError(
@@ -179,7 +187,7 @@ class Columns:
             first, row = rows[keyed[0]][1], rows[place][1]
             is_unlike = _form(_at(row, self._key)) != _form(_at(first, self._key))
             has_reading = cells.starts_with_number(_at(row, self._value))
-            is_summary = _SUMMARY.match(row[0]) and not _SUMMARY.match(first[0])
+            is_summary = _is_summary_word(row[0]) and not _is_summary_word(first[0])
             if not (is_summary or (is_unlike and not has_reading)):
                 return
             yield place
@@ -228,8 +236,8 @@ def _form(key: str) -> str:
     return ":" if stamps.parse(key) and not cells.is_number(key) else cells.split_unit(key)[1]
 
 
-def _is_summary(key: str, row: list[str]) -> bool:
-    return bool(_SUMMARY.match(key) or _SUMMARY.match(row[0]))
+def _is_summary_word(text: str) -> bool:
+    return _SUMMARY.fullmatch(text.rstrip(":.").lower().removesuffix("imum")) is not None
 
 
 def _is_error(text: str) -> bool:

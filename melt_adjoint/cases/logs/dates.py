@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from datetime import datetime
 from functools import lru_cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ DAY = 86400.0
 _NUMERIC = re.compile(r"(\d{4}|\d\d?)([-./]) ?(\d\d?)\2 ?(\d{4}|\d\d?)\.?", re.ASCII)
 _NO_YEAR = re.compile(r"(\d\d?)([-/]|\.(?=\d\d?\.))(\d\d?)\.?", re.ASCII)
 _MONTH = re.compile(r"jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.IGNORECASE)
+_MONTH_AND_YEAR = re.compile(r"[A-Za-z]{3}-\d\d")  # As a spreadsheet shows a row for each month.
 _FOREIGN_MONTHS = {"mär": "Mar", "mrz": "Mar", "mai": "May", "okt": "Oct", "dez": "Dec"}
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? *", re.IGNORECASE)
 #: For rows with no year: one for each place in the cycle of leap years, a common one first.
@@ -42,7 +44,7 @@ def as_date(text: str, *, has_clock: bool = False) -> str:
     words = re.findall(r"[^\W\d_]{3,}", text)
     if len(words) != 1 or not 1 <= len(re.findall(r"\d+", text)) <= 2:
         return ""
-    month = _FOREIGN_MONTHS.get(words[0][:3].lower(), words[0])
+    month = _FOREIGN_MONTHS.get(words[0][:3].lower(), words[0][:3])
     return text.replace(words[0], month) if _MONTH.match(month) else ""
 
 
@@ -51,7 +53,7 @@ def elapsed(
 ) -> tuple[Array, str]:
     """The rows' seconds, and a remark on what was chosen. A date after the rows is the start."""
     found: dict[bytes, Reading] = {}
-    for order in _orders(dates[0], date_format):
+    for order in _orders(dates[:rows], date_format):
         with suppress(ValueError, OverflowError):
             parts = {date: _parts(date, order) for date in set(dates)}
             calendar = np.array([parts[date] for date in dates])
@@ -83,10 +85,13 @@ def elapsed(
     )
 
 
-def _orders(date: str, date_format: str | None) -> list[str]:
+def _orders(dates: Sequence[str], date_format: str | None) -> list[str]:
     if date_format and (codes := re.findall("%([dmbBYy])", date_format)):
         return ["".join(codes).lower().replace("b", "m")]
-    return ["dm", "md"] if _NO_YEAR.fullmatch(date) else ["dmy", "mdy", "ymd"]
+    months = [date[:3] for date in dates if _MONTH_AND_YEAR.fullmatch(date)]
+    if len(months) == len(dates) > 2 and all(a != b for a, b in pairwise(months)):
+        return ["my"]
+    return ["dm", "md"] if _NO_YEAR.fullmatch(dates[0]) else ["dmy", "mdy", "ymd"]
 
 
 def _format(date: str, order: str) -> str:
@@ -111,6 +116,9 @@ def _parts(date: str, order: str) -> tuple[int, int, int]:
         parts = dict(zip(order.replace("y", ""), found.group(1, 3), strict=True))
         day = datetime.strptime(f"{parts.get('d')} {parts.get('m')} 2000", "%d %m %Y")
         return 0, day.month, day.day
+    if order == "my" and _MONTH_AND_YEAR.fullmatch(date):
+        day = datetime.strptime(date, "%b-%y")
+        return day.year, day.month, 1
     from dateutil import parser
 
     # It swaps a day and a month that do not fit, so it gets only months that have a name.
@@ -119,8 +127,6 @@ def _parts(date: str, order: str) -> tuple[int, int, int]:
         parser.parse(date, default=datetime(year, 1, 1), yearfirst=year_first, ignoretz=True)
         for year in (2000, 2004)
     )
-    if "d" not in order and day.year != other.year:  # As in Jan-21, with "%b-%y".
-        return 2000 + day.day, day.month, 1
     return day.year * (day.year == other.year), day.month, day.day
 
 

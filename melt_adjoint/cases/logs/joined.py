@@ -16,8 +16,11 @@ COMPACT_DATE = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d")
 
 _NAME_OF_DURATIONS = re.compile(r"elapsed|duration|run.?time|up.?time|rel", re.IGNORECASE)
 _NAME_OF_DAYS = re.compile(
-    r"(?<![a-z])(?:date|datum|fecha|day|tag|jour|doy|julian|jday)(?![a-z])|日付|日期", re.IGNORECASE
+    r"(?i:(?<![a-z])(?:dat[ea]|datum|fecha|day|tag|jour|doy|julian|jday)(?![a-z]))|Date|日付|日期"
 )
+_MIDNIGHT = re.compile(r"[T ]0?0:00(?::00(?:\.0+)?)?$")
+#: What a spreadsheet or a database puts before a clock that has no date.
+_NO_DAY = re.compile(r"^(?:1899-12-3[01]|1900-01-01|12/30/1899|30[./]12[./]1899)[T ]")
 _NAME_OF_CLOCK = re.compile(r"(?:time|clock|zeit|uhrzeit|heure|hora)(?: of day)?")
 _CALENDAR = {
     "year": "year|yyyy|yy|yr|jahr",
@@ -32,6 +35,9 @@ _CALENDAR = {
 def whole_stamps(columns: Columns) -> list[Cell] | None:
     """The column of times with the other parts of its stamps; None if it has no others."""
     found = _from_calendar(columns) or _from_date_and_clock(columns)
+    if found is None and _has_halves(columns, index := columns.key.index):
+        lines = (line for line, _ in columns.rows)
+        found = list(zip(lines, _clocks(columns, index), strict=True)), [index + 1]
     if found is None:
         return None
     whole, others = found
@@ -62,7 +68,8 @@ def doubt_unread_days(columns: Columns, times: NDArray[np.float64]) -> None:
         return
     midnights = np.diff((times - times[0] + (first.seconds or 0)) // DAY) != 0
     for index in _named_as_days(columns):
-        days = np.array(_filled_down(columns.texts(index)))
+        texts = _filled_down(columns.texts(index))
+        days = np.array([re.sub(r"^(\d+)[.,]\d+$", r"\1", text) for text in texts])
         for place in np.flatnonzero((days[1:] != days[:-1]) & ~midnights)[:1]:
             columns.remarks.doubts.append(
                 f"line {columns.rows[place + 1][0]}: column '{columns.header[index]}' changes to "
@@ -73,13 +80,17 @@ def doubt_unread_days(columns: Columns, times: NDArray[np.float64]) -> None:
 
 def _named_as_days(columns: Columns) -> list[int]:
     """Those that do not hold whole stamps of their own, and so could belong to a clock."""
-    return [
-        index
-        for index, name in enumerate(columns.header[:50])
-        if _NAME_OF_DAYS.search(name)
-        and (first := columns.texts(index)[0])
-        and not (":" in first or re.fullmatch(r"\d+[.,]\d*[1-9]\d*", first))
-    ]
+    first, found = columns.rows[0][1], []
+    for index, (name, text) in enumerate(zip(columns.header[:50], first, strict=False)):
+        is_before_clock = any(map(_is_clock, first[index + 1 : index + 2]))
+        if is_before_clock and re.fullmatch("[0-9]{5}|[0-9]{8}", text):
+            # Whatever its name: a count of rows would not stand still.
+            days = _as_dates(_filled_down(columns.texts(index))) or []
+            if days and days == sorted(days) and len(set(days)) < len(days):
+                name = "date"
+        if text and ":" not in text and _NAME_OF_DAYS.search(name):
+            found.append(index)
+    return found
 
 
 def _filled_down(texts: list[str]) -> list[str]:
@@ -117,7 +128,9 @@ def _from_calendar(columns: Columns) -> tuple[list[Cell], list[int]] | None:
     if not all(re.fullmatch("[0-9]{1,4}", text) for part in texts.values() for text in part):
         return None
     whole = []
-    for place, (line, text) in enumerate(key.cells):
+    for place, ((line, _), text) in enumerate(
+        zip(key.cells, _clocks(columns, key.index), strict=True)
+    ):
         year, month, day, *clock = (int(texts[p][place]) if p in texts else 0 for p in parts)
         year += 0 if year > 99 or "year" not in texts else 1900 if year > 68 else 2000
         date = f"{year}-{month}-{day}" if year else stamps.without_year(month, day)
@@ -127,18 +140,32 @@ def _from_calendar(columns: Columns) -> tuple[list[Cell], list[int]] | None:
 
 
 def _is_clock(text: str) -> bool:
-    stamp = stamps.parse(text)
+    stamp = stamps.parse(_NO_DAY.sub("", text))
     return stamp is not None and not (stamp.date or stamp.is_within_hour)
+
+
+def _has_halves(columns: Columns, index: int) -> bool:
+    """Whether AM and PM have the next column."""
+    half = "".join(columns.rows[0][1][: len(columns.header)][index + 1 : index + 2])
+    return ":" in columns.rows[0][1][index] and half.upper() in ("AM", "PM")
+
+
+def _clocks(columns: Columns, index: int) -> list[str]:
+    texts = [_NO_DAY.sub("", text) for text in columns.texts(index)]
+    if not _has_halves(columns, index):
+        return texts
+    return [" ".join(pair) for pair in zip(texts, columns.texts(index + 1), strict=True)]
 
 
 def _from_date_and_clock(columns: Columns) -> tuple[list[Cell], list[int]] | None:
     key, header = columns.key, columns.header
     first = columns.rows[0][1][: len(header)]
-    dates = {
-        index: _filled_down(columns.texts(index))
-        for index, text in enumerate(first[:50])
-        if (stamp := stamps.parse(text)) and stamp.seconds is None
-    }
+    dates = {}
+    for index, text in enumerate(first[:50]):
+        if (stamp := stamps.parse(_MIDNIGHT.sub("", text))) and stamp.seconds is None:
+            days = _filled_down([_MIDNIGHT.sub("", text) for text in columns.texts(index)])
+            if not (_is_clock(text) or any(":" in day for day in days)):
+                dates[index] = days
     for index in set(_named_as_days(columns)) - dates.keys():
         if found := _as_dates(_filled_down(columns.texts(index))):
             dates[index] = found
@@ -166,8 +193,9 @@ def _from_date_and_clock(columns: Columns) -> tuple[list[Cell], list[int]] | Non
     readings = [stamp.seconds or 0 for text in clocks[clock] if (stamp := stamps.parse(text))]
     # A date that stays the same past midnight is the day on which the log began.
     is_stuck = len(set(dates[date]) - {""}) == 1 and (np.diff(readings) < -DAY / 2).any()
-    # A count of days says nothing new beside a clock that goes on past 24 hours.
-    if key.index == clock and (is_stuck or (pairs[0][0] and max(readings) > DAY)):
+    # A count of days says nothing new beside a stopwatch.
+    is_stopwatch = max(readings) > DAY or (readings[0] == 0 and (np.diff(readings) > 0).all())
+    if key.index == clock and (is_stuck or (pairs[0][0] and is_stopwatch)):
         return None
     rows = zip(key.cells, dates[date], clocks[clock], strict=True)
     whole = [(line, f"{day} {time}".strip()) for (line, _), day, time in rows]
@@ -192,16 +220,36 @@ def _as_dates(texts: list[str]) -> list[str] | None:
 def _as_clocks(columns: Columns, index: int, *, days_pass: bool) -> list[str] | None:
     """Clock times, also where they are hours or a spreadsheet's fractions of a day."""
     if _is_clock(columns.rows[0][1][index]):
-        return columns.texts(index)
+        return _clocks(columns, index)
+    if any(map(_is_clock, columns.rows[0][1][:50])):
+        return None
     name = names.plain(columns.header[index])
-    unit = 3600 if re.fullmatch(_CALENDAR["hour"], name) else DAY
+    may_be_clock = "hhmm" in name or _NAME_OF_CLOCK.fullmatch(name)
+    if may_be_clock and (found := _without_colons(columns.texts(index), is_stated="hhmm" in name)):
+        return found
+    unit = 3600 if name in ("hour", "hr", "hh") else DAY
     # Within one day, numbers that are asked for as the times may well be just that.
     if (unit == 3600 or _NAME_OF_CLOCK.fullmatch(name)) and (
         days_pass or index != columns.key.index
     ):
         numbers = [cells.as_number(text, columns.mark) for text in columns.texts(index)]
-        parts = unit * np.array(numbers, dtype=float)
+        parts = unit * np.array(numbers, dtype=float).clip(-1, 25)
         is_stopwatch = index == columns.key.index and parts[0] == 0 and (np.diff(parts) > 0).all()
         if 0 <= parts.min() < parts.max() <= DAY and not is_stopwatch:
             return [stamps.as_clock(part) for part in parts.tolist()]
     return None
+
+
+def _without_colons(texts: list[str], *, is_stated: bool) -> list[str] | None:
+    """Clock times such as 0930 or 235900, where they cannot well be a count of seconds."""
+    width = 4 if max(map(len, texts)) <= 4 else 6
+    padded = [text.zfill(width) for text in texts]
+    if not all(re.fullmatch("(?:[01][0-9]|2[0-4])(?:[0-5][0-9]){1,2}", text) for text in padded):
+        return None
+    clocks = [":".join(re.findall("..", text.ljust(6, "0"))) for text in padded]
+    steps = np.diff([(stamp.seconds or 0) for text in clocks if (stamp := stamps.parse(text))])
+    counts = np.diff(np.array(padded, dtype=float))
+    is_steadier = len(set(steps % DAY)) == 1 < len(set(counts))
+    is_padded = padded == texts and int(texts[0]) > 0 and any(text[0] == "0" for text in texts)
+    is_timed = is_padded and min(steps % DAY, default=0) >= 60 and (abs(counts) > 1).all()
+    return clocks if is_stated or is_steadier or is_timed else None

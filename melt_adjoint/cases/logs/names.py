@@ -19,7 +19,7 @@ SECONDS = {
         "s sec secs second seconds sek sekunden secondes": 1.0,
         "min mins minute minutes minuten minutos": 60.0,
         "h hr hrs hour hours std stunden heures horas": 3600.0,
-        "d day days tage jours": 86400.0,
+        "d doy day days tage jours": 86400.0,
         "week weeks": 604800.0,
         "yr year years": 31557600.0,
     }.items()
@@ -124,12 +124,19 @@ def mentioned(name: str, titles: Sequence[str]) -> list[str]:
     return list(dict.fromkeys(found))
 
 
-def mentioned_time(name: str, titles: Sequence[str]) -> str | None:
-    """A unit of time other than the second, within a name or in a title that speaks of time."""
+def mentioned_time(name: str, titles: Sequence[str], near: Sequence[str]) -> str | None:
+    """A unit of time other than the second, in or near a name or in a title that speaks of time."""
     text = _QUANTITY.sub(" ", "\n".join(title[:LONGEST] for title in titles))
     said = _UNIT_OF_TIMES.findall(text)
     words = [word for word in _WORD.findall(name[:LONGEST]) if len(word) > 1]
-    return next((word for word in [*words, *said] if seconds_in(word) not in (None, 1)), None)
+    return next(
+        (
+            word
+            for word in [*words, *said, *(word for word in near if len(word) > 1)]
+            if seconds_in(word) not in (None, 1)
+        ),
+        None,
+    )
 
 
 def seconds_in(unit: str) -> float | None:

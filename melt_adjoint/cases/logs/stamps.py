@@ -26,6 +26,8 @@ _STAMP = re.compile(
 )
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[T_ :]?(\d\d)(\d\d)(\d\d(?:\.\d+)?)?(Z?))?")
 _WITHOUT_COLONS = re.compile(r"(.{6,10}[ T_]\d\d?)([.-])(\d\d)\2(\d\d(?:[.,]\d+)?)")
+_IN_WORDS = re.compile(r"(\d) ?h ?(\d\d) ?m(?:in)? ?(\d\d) ?s")
+_EAST_ASIAN_DATE = re.compile(r"(\d{4})[年년] ?(\d\d?)[月월] ?(\d\d?)[日일]")
 _MONTHS = "JanFebMarAprMayJunJulAugSepOctNovDec"
 _SUMMER_TIMES = ("BST", "CEST", "EEST", "WEST", "MESZ")
 _HOURS_FIRST, _MINUTES_FIRST = "%H:%M", "%M:%S"
@@ -46,7 +48,11 @@ class Stamp(NamedTuple):
 def parse(text: str) -> Stamp | None:
     if len(text) > _LONGEST:
         return None
-    text = " ".join(text.split())
+    text = _IN_WORDS.sub(r"\1:\2:\3", " ".join(text.split()))
+    if not text.isascii():
+        text = _EAST_ASIAN_DATE.sub(r"\1-\2-\3", text)
+        text = re.sub(r"(?:上午|午前|오전) ?([\d:.]+)", r"\1 AM", text)
+        text = re.sub(r"(?:下午|午後|오후) ?([\d:.]+)", r"\1 PM", text)
     if (found := _COMPACT.fullmatch(text)) and found[4]:
         text = "{}-{}-{} {}:{}:{}{}".format(*found.groups("00")[:6], found[7])
     elif ":" not in text:

@@ -153,11 +153,11 @@ def _doubt_mentions(
     column: Column, kind: str, system: str | None, remarks: Remarks, key: str
 ) -> None:
     """For a column that states no unit: one that the file has elsewhere may be meant for it."""
-    for text in names.mentioned(column.name, column.titles)[:50]:
+    for text in [*names.mentioned(column.name, column.titles)[:50], *column.near]:
         if _may_be_unit(text) and units.fits(text, kind):
             if units.changes(text, kind, system):
                 remarks.doubts.append(
-                    f"column '{column.name}' is not converted, but its name or the text above it "
+                    f"column '{column.name}' is not converted, but its name or the text near it "
                     f"""has '{text}'. If that is its unit, add {key} = "{text}"; if not, """
                     f'{key} = "none".'
                 )

@@ -36,8 +36,8 @@ def seconds(
     is_counted = date_format in ("serial", "epoch") or time_scale is not None
     whole = None if is_counted else joined.whole_stamps(columns)
     is_numeric = whole is None and cells.is_number(texts[0])
-    if is_numeric and date_format is None and time_scale is None and _are_compact_dates(column):
-        date_format = "%Y%m%d"
+    if is_numeric and date_format is None and time_scale is None:
+        date_format = _compact_format(column)
     if date_format in ("serial", "epoch") or (
         date_format is None and is_numeric and (time_scale or not all(map(stamps.parse, texts)))
     ):
@@ -70,10 +70,15 @@ def _is_finite(value: object) -> bool:
         return False
 
 
-def _are_compact_dates(column: Column) -> bool:
-    return bool(_NAME_OF_DATES.search(column.name)) and all(
-        COMPACT_DATE.fullmatch(text) for _, text in column.cells
-    )
+def _compact_format(column: Column) -> str | None:
+    """That of dates such as 20260317, or of hours such as 2026031723."""
+    for hours, date_format in (("", "%Y%m%d"), ("(?:[01][0-9]|2[0-3])", "%Y%m%d%H")):
+        pattern = re.compile(COMPACT_DATE.pattern + hours)
+        if _NAME_OF_DATES.search(column.name) and all(
+            pattern.fullmatch(t) for _, t in column.cells
+        ):
+            return date_format
+    return None
 
 
 def _from_numbers(
@@ -133,7 +138,7 @@ def _stated_scale(columns: Columns) -> float | None:
             f"'{unknown[0]}' is no known unit of time, so column '{column.name}' is taken to be "
             "in seconds. Add time_scale: 1 to confirm that, or the seconds in its unit."
         )
-    elif hint := names.mentioned_time(column.name, column.titles):
+    elif hint := names.mentioned_time(column.name, column.titles, column.near):
         columns.remarks.doubts.append(
             f"column '{column.name}' is taken to be in seconds, but the file mentions '{hint}'. "
             f"Add time_scale = {names.seconds_in(hint):g} if that is its unit, or 1 if not."
