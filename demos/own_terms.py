@@ -30,7 +30,7 @@ for label, terms in (("without the price", []), ("with the price", [overheating]
     hottest = [instant.state.temperature.dat.data_ro.max() for instant in instants]
     axes.plot([instant.time for instant in instants], hottest, "o-", label=label)
     rate, peaks[label] = controller.check_gradient(instants[2].state), max(hottest)
-    print(f"{label}: highest temperature {max(hottest):.2f}, Taylor rate {rate:.2f}")
+    print(f"{label}: highest temperature {max(hottest):.2f}, Taylor rate {rate:.0f}")
     assert rate >= 1.9
 assert peaks["with the price"] < 2.5 < peaks["without the price"]
 

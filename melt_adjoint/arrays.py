@@ -139,5 +139,10 @@ def nodes_on(space: Space, *boundaries: int) -> Mask:
     return on
 
 
+def place_columns(name: str, point: Iterable[float]) -> dict[str, float]:
+    """A point as columns of a table: NAME_x, NAME_y and so on."""
+    return {f"{name}_{axis}": float(value) for axis, value in zip("xyz", point, strict=False)}
+
+
 def place_name(point: Iterable[float]) -> str:
     return ", ".join(f"{axis} = {value:g}" for axis, value in zip("xyz", point, strict=False))

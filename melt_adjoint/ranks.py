@@ -13,6 +13,8 @@ from .arrays import Array, Mask
 
 T = TypeVar("T")
 
+_TIE = 1e-6  # Of the values' span: more than the solvers' error, and less than anyone reads.
+
 
 class Ranks:
     """Reductions over the ranks of a communicator. Each is collective."""
@@ -67,6 +69,13 @@ class Ranks:
         own = [(badness[row], *(column[row] for column in columns)) for row in rows]
         found = [entry for entries in self.comm.allgather(own) for entry in entries]
         return max(found, key=lambda entry: entry[0])
+
+    def place_of_max(self, values: Array, points: Array) -> Array:
+        """Where the values are greatest. Of equal places it is the first, on any partition."""
+        low, high = self.span(values)
+        tied = points[values >= high - _TIE * (high - low) - _TIE**2 * abs(high)]
+        found = np.concatenate(self.comm.allgather(tied[np.lexsort(tied.T[::-1])[:1]]))
+        return found[np.lexsort(found.T[::-1])[0]]
 
     def on_root(self, job: Callable[[], T]) -> T:
         """Do a job on the first rank. Every rank gets its result, or its exception."""

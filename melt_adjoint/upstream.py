@@ -5,6 +5,7 @@ pyadjoint's documented way to add a type.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from functools import cache
 from typing import Any, TypeAlias
 
@@ -16,7 +17,8 @@ from firedrake.assemble import get_assembler
 from firedrake.mesh import plex_from_cell_list
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
-from pyadjoint import Tape
+from pyadjoint import Block, Tape
+from pyadjoint.overloaded_type import FloatingType
 from pyop2 import op2
 from ufl.core.expr import Expr
 
@@ -80,6 +82,13 @@ class CheckpointFile(fd.CheckpointFile):
 def is_scheduled(tape: Tape) -> bool:
     """Whether a checkpoint schedule frees and recomputes the tape's values."""
     return tape._checkpoint_manager is not None
+
+
+def depend_as_it_is(block: Block, source: Any) -> None:
+    """For a mesh's coordinates, pyadjoint would first put a copy from the mesh in their place."""
+    is_floating = getattr(source, "_ad_floating_active", False)
+    with FloatingType.stop_floating(source) if is_floating else nullcontext():
+        block.add_dependency(source)
 
 
 def zero_gradient(control: Any) -> Any:

@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from support import COMMAND, ROOT, TWO_RANKS, cli, execute, long
+from support import COMMAND, ROOT, TWO_RANKS, cli, execute, long, settings
 
 PAGES = sorted((ROOT / "docs").glob("*.md"))
 SLOW = ("cluster", "control", "first-run")
@@ -95,6 +95,29 @@ def test_example_2_takes_at_most_15_lines():
     (script,) = scripts(ROOT / "README.md")
     assert len(script.strip().splitlines()) <= 15
     assert float(run_script(script).split()[-1]) == pytest.approx(1.263, abs=0.04)
+
+
+NUMBER = r"-?\d[\d,]*(?:\.\d+)?(?:e[+-]\d+)?"
+
+
+def readme_job(folder):
+    """The README's case, as a file in this folder."""
+    (case,) = (text for language, text in samples(ROOT / "README.md") if language == "toml")
+    (folder / "thaw.toml").write_text(case)
+    return folder / "thaw.toml"
+
+
+def test_the_readme_shows_the_verdict_that_is_printed(tmp_path):
+    (shown,) = re.findall(r"^```text\n(.*?)^```", (ROOT / "README.md").read_text(), re.S | re.M)
+    quiet = settings("output.fields=false", "output.report=false")
+    status, printed = cli("run", readme_job(tmp_path), "--out", tmp_path / "out", *quiet)
+    verdict = printed[printed.index("The goal") : printed.index("Results are")]
+    assert (status, re.sub(NUMBER, "#", verdict)) == (0, re.sub(NUMBER, "#", shown))
+    found, wanted = (
+        [float(number.replace(",", "")) for number in re.findall(NUMBER, text)]
+        for text in (verdict, shown)
+    )
+    assert found == pytest.approx(wanted, rel=1e-3)
 
 
 def test_the_key_reference_is_current():

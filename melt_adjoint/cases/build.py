@@ -180,6 +180,7 @@ class _Assembly:
         if not case.is_scheduled:
             assert target is not None
             return Controller(stepper, target, **options, optimizer=solver.optimizer, petsc=petsc)
-        if control.cost == schema.Control().cost:
-            del options["cost"]
+        can_be_priced = control.boundary is not None and target is not None and target.is_tracked
+        if control.cost == schema.Control().cost and not can_be_priced:
+            del options["cost"]  # A stored case spells out every default.
         return Scheduler(stepper, target, inputs=self._inputs, limits=self._limits(), **options)

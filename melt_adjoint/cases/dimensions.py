@@ -16,6 +16,7 @@ _KINDS = {
     **dict.fromkeys(("melted", "melted_share"), "share"),
     **dict.fromkeys(("liquid_volume", "solid_volume"), "volume"),
     **dict.fromkeys(("max_power", "heat_flow"), "power"),
+    "heat_removed": "energy",
 }
 #: Their text is a name, however much it looks like a quantity.
 _NAMES = ("file", "name", "on", "between", "petsc", "units")

@@ -209,7 +209,11 @@ class Control(Section):
     )
     min: Number = Key(default=0.0, description="The least flux. A negative value allows cooling.")
     max: Number | None = _optional("The greatest flux.")
-    cost: NonNegative = Key(default=1e-4, description="The price of the flux, the paper's ν.")
+    cost: NonNegative = Key(
+        default=1e-4,
+        description="The price of the flux, the paper's ν. With inputs, melted, minimise or "
+        "limits, and no target temperature, it is 0 unless given.",
+    )
     horizon: Horizon = Key(
         default=1,
         description=(
@@ -288,9 +292,9 @@ class Measured(Section):
 
 
 class Limit(Section):
-    of: Literal["temperature", "temperature_rate", "melted_share", "power", "energy"] = Key(
-        description="Power and energy count the heat that enters."
-    )
+    of: Literal[
+        "temperature", "temperature_rate", "melted_share", "power", "energy", "heat_removed"
+    ] = Key(description="Power and energy count the heat that enters; heat_removed, what leaves.")
     on: Part = _optional("A boundary or a region. By default, the whole body.")
     at: list[Number] | None = _optional("Instead of on: a point.")
     min: Field = _optional("The least value: it may vary in time.")
@@ -321,7 +325,7 @@ class Target(Section):
     temperature: Field = _optional("The desired temperature.")
     solid_fraction: Field = _optional("The desired solid fraction. It is averaged round each node.")
     melted: Field = _optional("The region that should be liquid, such as `x < 2e-5*t`.")
-    minimise: Literal["time", "energy", "temperature_max"] | None = _optional(
+    minimise: Literal["time", "energy", "heat_removed", "temperature_max"] | None = _optional(
         "What to make least. `minimize` is read too."
     )
     weights: Weights = Weights()
@@ -448,6 +452,14 @@ class Case(Section):
         if control and case.needs_whole_plan and "horizon" not in control.model_fields_set:
             control = control.model_copy(update={"horizon": "full"})
         target = case.target
+        is_free = case.is_scheduled and (target is None or target.temperature is None)
+        if (
+            control
+            and control.boundary is not None
+            and is_free
+            and "cost" not in control.model_fields_set
+        ):
+            control = control.model_copy(update={"cost": 0.0})
         # That term resists all quick heating, which is for the limits to do.
         if target and case.inputs and "gradient" not in target.weights.model_fields_set:
             weights = target.weights.model_copy(update={"gradient": 0.0})

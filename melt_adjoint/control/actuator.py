@@ -29,13 +29,15 @@ class Actuator:
     """
 
     @no_annotations
-    def __init__(self, stepper: Stepper, shape: str | Sequence[Field] = "field") -> None:
+    def __init__(
+        self, stepper: Stepper, shape: str | Sequence[Field] = "field", owner: str = "Controller"
+    ) -> None:
         problem = stepper.problem
         if not problem.controlled:
             raise InputError("control.boundary: the problem has no controlled boundary. Name one.")
         self.stepper = stepper
         self._ranks = ranks = stepper.symbols.ranks
-        self.settled = Settled("Controller", ranks)
+        self.settled = Settled(owner, ranks)
         self._numbers = tuple(side.number for side in problem.controlled)
         #: The area of controlled boundary round each node of the mesh.
         self.node_areas = stepper.places.sizes(self._numbers)

@@ -14,7 +14,7 @@ from ..errors import InputError, SolveError, suggestion
 from ..optimisers.plan import Plan
 from ..optimisers.search import Deadline
 from ..optimisers.tao import TaoOptimizer
-from ..optimisers.taylor import taylor_rate
+from ..optimisers.taylor import GradientTest
 from ..physics.fields import Field, number
 from ..physics.records import along_boundary
 from ..steps.state import State
@@ -23,6 +23,7 @@ from .actuator import Actuate, Actuator
 from .cost import Cost, check_horizon, flux_bounds
 from .decision import Decision, Draft, FluxStrategy
 from .goal import Goal
+from .gradient_tests import WindowTest
 from .lagrangian import Constraint, PowerLimit, TemperatureLimit
 from .planner import Optimizer, Planner
 from .target import Target
@@ -123,13 +124,12 @@ class Controller(FluxStrategy):
             premises, self._premises_at(state, self._previous, end)
         )
         self._premises, self._planned_with = None, self.stepper.symbols.all_present()
+        self._planner.evaluations = self._planner.failures = 0
         if latest is not None and as_expected and (latest.converged or budget is None):
-            evaluations, converged = 0, latest.converged
+            converged = latest.converged
             cost, flux, expected = self._first_step(state, end)
         else:
-            self._planner.evaluations = 0
             window, converged = self._search(state, end, elapsed, deadline)
-            evaluations = self._planner.evaluations
             cost, flux, expected = (
                 window.last_step() if steps == 1 else self._first_step(state, end)
             )
@@ -140,7 +140,8 @@ class Controller(FluxStrategy):
             flux=flux,
             state=expected,
             cost=cost,
-            evaluations=evaluations,
+            evaluations=self._planner.evaluations,
+            failed_trials=self._planner.failures,
             converged=converged,
             extremes=self._plan.ranks.span(self._plan.values[0]),
         )
@@ -152,15 +153,22 @@ class Controller(FluxStrategy):
         _, plan, previous = self._carried_over(state, self._steps(state, end))
         return Window(self.actuator, self.cost, [], state, previous, plan, end).functional
 
-    @no_annotations
     def check_gradient(self, state: State | None = None, *, end: float | None = None) -> float:
-        """The rate at which the Taylor remainder of the cost falls: 2 if the gradient is right."""
-        functional = self.reduced_functional(state or self.stepper.initial_state(), end=end)
-        plan = functional.controls[0].control
-        near = self._planner.scan(
-            functional, plan, self._melting_flux(len(plan.values)), Deadline(None, plan.ranks)
-        )
-        return taylor_rate(functional, near, self.cost.flux_scale)
+        """The order of the Taylor remainder against fresh runs: 2 if every slope is right, else 1.
+
+        It tests each zone of the flux, where something melts, and warns of any that fails.
+        """
+        return self.gradient_test(state, end=end).rate()
+
+    @no_annotations
+    def gradient_test(
+        self, state: State | None = None, *, end: float | None = None
+    ) -> GradientTest:
+        state = state or self.stepper.initial_state()
+        steps = self._steps(state, end)
+        _, _, previous = self._carried_over(state, steps)
+        test = WindowTest(self.actuator, self.cost, state, previous, steps, end)
+        return test.run(self._limits, self._melting_flux(steps))
 
     def memory(self) -> dict[str, Any]:
         return {
@@ -237,6 +245,7 @@ class Controller(FluxStrategy):
             if self._is_at_rest(self._plan):
                 raise
         # The last plan may fail from this state, though another would not.
+        self._planner.failures += 1
         self._plan = self._plan.like(self._rest)
         return self._descend(state, end, deadline)
 

@@ -1,6 +1,5 @@
 """The paper's cost of missing a target."""
 
-import math
 from collections.abc import Iterable, Sequence
 
 import firedrake as fd
@@ -23,12 +22,12 @@ from ..taping.operations import Integral
 from ..taping.pointwise import at_nodes
 from ..taping.replay import Varied
 from ..taping.symbols import terminals
+from .inputs import bound
 from .target import Target
 
 
 def flux_bounds(minimum: float, maximum: float | None) -> tuple[float, float]:
-    low = minimum if minimum == -math.inf else number(minimum, "control.min")
-    high = math.inf if maximum in (None, math.inf) else number(maximum, "control.max")
+    low, high = bound(minimum, "control.min", -1), bound(maximum, "control.max", 1)
     if low > high:
         raise InputError(
             f"control.min: {low:g} is above control.max, {high:g}. Lower the one or raise the "

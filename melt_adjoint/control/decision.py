@@ -25,6 +25,10 @@ class Decision:
     evaluations: int
     converged: bool
     inputs: dict[str, float] = field(default_factory=dict)
+    #: The trials that the search lost to failed steps. With any, a better plan may exist.
+    failed_trials: int = 0
+    #: The keys of the inputs whose effect the search cannot see. Likewise.
+    unseen_inputs: tuple[str, ...] = ()
     #: Whether the plan keeps all its limits.
     feasible: bool = True
     #: For the least time, when the plan ends.
@@ -52,6 +56,9 @@ class Strategy(ABC):
     @abstractmethod
     def check(self, times: Sequence[float]) -> None:
         """Refuse a goal that is not valid at one of a run's times."""
+
+    def check_job(self, times: Sequence[float]) -> None:  # noqa: B027
+        """Refuse a goal that makes no sense for a whole run from the initial state."""
 
     @abstractmethod
     def begin(self, state: State, end: float, *, is_initial: bool) -> Decision:

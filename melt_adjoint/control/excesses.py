@@ -1,6 +1,8 @@
 """By how much the steps of one plan break the limits, as rows for the optimiser."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+
+import numpy as np
 
 from ..taping.replay import Varied
 from .goal import Tally
@@ -15,7 +17,9 @@ class Excesses:
         self, watch: Watch, tally: Tally, start: Seen, nodes: int, pace_row: int | None
     ) -> None:
         self.watch, self._tally, self._nodes, self._pace_row = watch, tally, nodes, pace_row
-        self._spread = tally.spread
+        #: How far the quantity has gone from its start.
+        self.spread = tally.spread
+        self._allowed: dict[int, list[float]] = {sign: [] for sign in watch.bounds}
         self._rows: dict[int, list[Varied]] = {sign: [] for sign in watch.bounds}
         quantity = watch.quantity
         self._reading = (
@@ -31,7 +35,7 @@ class Excesses:
         self._reading = reading = earlier + reading if quantity.accumulates else reading
         if not is_due:
             return
-        self._spread = max(self._spread, quantity.spread(reading, self._tally.usual))
+        self.spread = max(self.spread, quantity.spread(reading, self._tally.usual))
         for sign, rows in self._rows.items():
             was_allowed, allowed = watch.bound(sign, [before.time, now.time])
             excess = Varied(reading.values - allowed, reading.slopes)
@@ -40,10 +44,10 @@ class Excesses:
                 pace = (excess.values - (earlier.values - was_allowed)) / now.length
                 excess = excess.with_slopes(self._pace_row, pace)
             rows.append(quantity.most_extreme(excess, sign, self._nodes) * sign)
+            self._allowed[sign].append(allowed)
 
-    def range(self, times: Sequence[float]) -> float:
-        return self.watch.range(times, self._tally.usual, self._spread)
-
-    def __iter__(self) -> Iterator[list[Varied]]:
-        """For each bound, its rows by step. A row is above 0 where the bound is broken."""
-        return iter(self._rows.values())
+    def scaled(self, spread: float) -> Iterator[list[Varied]]:
+        """For each bound, its rows by step, over their ranges. Above 0, the bound is broken."""
+        for sign, rows in self._rows.items():
+            ranges = self.watch.ranges(np.array(self._allowed[sign]), self._tally.usual, spread)
+            yield [row * (1 / size) for row, size in zip(rows, ranges, strict=True)]

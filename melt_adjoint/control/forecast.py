@@ -1,10 +1,11 @@
 """What a plan leads to, step by step, with the slopes of all of it by the plan's variables."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from itertools import pairwise
 from typing import Any
 
-import ufl
+import numpy as np
 from pyadjoint import AdjFloat
 
 from ..arrays import Array, read
@@ -13,16 +14,17 @@ from ..steps.state import State
 from ..steps.stepper import Stepper
 from ..taping.operations import Nodal
 from ..taping.replay import Replay, Varied
-from ..taping.tape import Values
+from ..taping.tape import Values, values_of
 from .inputs import set_to
 from .knobs import Basis, Knobs
 from .quantities import Seen
+from .regional import beyond_melting
 
 #: What a step gives, by name.
 Fields = dict[str, Varied]
 
 _MOST_KEPT = 4_000_000
-_FLOW_OF = "flow of "
+_FLOW_OF, _SETTINGS = "flow of ", "settings"
 
 
 class Forecast:
@@ -33,11 +35,22 @@ class Forecast:
         self._flows = HeatFlows(stepper) if needs_flows else None
         self._parameters = [knob.value for knob in knobs.inputs]
         symbols, law, e = stepper.symbols, stepper.law, stepper.equation.enthalpy
-        outside = ufl.conditional(e < 0, e, ufl.conditional(e < law.molten, 0, e - law.molten))
-        beyond = ufl.conditional(ufl.gt(law.melting_share, 0), outside / law.molten, 0)
-        self._beyond = Nodal(symbols, [e], {symbols.variable("beyond"): symbols.adopt(beyond)})
+        beyond = symbols.adopt(beyond_melting(law, e))
+        self._beyond = Nodal(symbols, [e], {symbols.variable("beyond"): beyond})
         self._step: Replay | None = None
         self._start: Replay | None = None
+        #: Whether it takes plain steps, and the most that they have changed a solid fraction.
+        self.is_fresh, self.phase_change = False, 0.0
+
+    @contextmanager
+    def afresh(self) -> Iterator[None]:
+        """Take plain steps for a while, which owe nothing to the tape and have no slopes."""
+        self.is_fresh, self.phase_change = True, 0.0
+        self._first_solid: Array | None = None
+        try:
+            yield
+        finally:
+            self.is_fresh = False
 
     def __call__(
         self, state: State | None, basis: Basis, x: Array, times: Sequence[float]
@@ -61,24 +74,42 @@ class Forecast:
     def begin(self, state: State | None, settings: Varied) -> Fields:
         if state is not None:
             return {name: Varied.fixed(read(f)) for name, f in self._named(state).items()}
+        if self.is_fresh:
+            return self._untaped(self._record_start, [0.0], settings)
         if self._start is None:
-            self._start = Replay(
-                lambda time: self._named(self._stepper.unchecked_start(time)),
-                [0.0],
-                self._parameters,
-            )
-        return self._start(0.0, *self._inputs(settings))
+            self._start = Replay(self._record_start, [0.0], self._parameters)
+        return self._start(0.0, *self._inputs(settings)) | {_SETTINGS: settings}
 
     def advance(
         self, now: Fields, start: float, end: float, settings: Varied, flux: Varied
     ) -> Fields:
         unknowns: Fields = {name: now[name] for name in ("enthalpy", "flow") if name in now}
         arguments: list[Any] = [start, end, flux, now["solid_fraction"], *unknowns.values()]
+        if self.is_fresh:
+            after = self._untaped(self._record_step, arguments, settings)
+            if self._first_solid is None:
+                self._first_solid = now["solid_fraction"].values
+            change = np.abs(after["solid_fraction"].values - self._first_solid)
+            self.phase_change = max(self.phase_change, self._stepper.symbols.ranks.max(change))
+            return after
         if self._step is None:
             with set_to(dict(zip(self._parameters, settings.values, strict=False))):
                 plain = [a.values if isinstance(a, Varied) else a for a in arguments]
                 self._step = Replay(self._record_step, plain, self._parameters)
-        return self._step(*arguments, *self._inputs(settings), guesses=unknowns)
+        after = self._step(*arguments, *self._inputs(settings), guesses=unknowns)
+        return after | {_SETTINGS: settings}
+
+    def _untaped(
+        self, function: Callable[..., dict[str, Any]], arguments: list[Any], settings: Varied
+    ) -> Fields:
+        plain = [Values(a.values) if isinstance(a, Varied) else AdjFloat(a) for a in arguments]
+        with set_to(dict(zip(self._parameters, settings.values, strict=False))):
+            named = function(*plain)
+        fields = {name: Varied.fixed(values_of(value)) for name, value in named.items()}
+        return fields | {_SETTINGS: Varied.fixed(settings.values)}
+
+    def _record_start(self, time: AdjFloat) -> dict[str, Any]:
+        return self._named(self._stepper.unchecked_start(time))
 
     def _inputs(self, settings: Varied) -> list[Varied]:
         return [settings[[index]] for index in range(len(self._parameters))]
@@ -107,6 +138,7 @@ class Forecast:
             if name.startswith(_FLOW_OF)
         }
         liquid = Varied(1 - solid.values, -solid.slopes)
+        inputs = self._inputs(named[_SETTINGS]) if _SETTINGS in named else []
         return Seen(
             time,
             length,
@@ -116,4 +148,5 @@ class Forecast:
             named["beyond"],
             flows,
             flux,
+            dict(zip(self._parameters, inputs, strict=False)),
         )

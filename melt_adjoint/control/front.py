@@ -2,6 +2,7 @@
 
 Near each patch of the wanted front, the wrongly melted volume less the wrongly frozen one, over the
 patch's area, is a distance. Unlike the misfit of the solid fraction, it is smooth across cells.
+Material in the wrong phase away from the wanted front is *stray*. Nothing makes up for it.
 """
 
 from dataclasses import dataclass
@@ -9,9 +10,11 @@ from itertools import combinations
 
 import firedrake as fd
 import numpy as np
+from scipy.spatial import KDTree
 from ufl.core.expr import Expr
 
 from ..arrays import Array, Mask, node_coordinates, write
+from ..physics.fields import present
 from ..steps.stepper import Stepper
 from ..taping.pointwise import NodalFunction
 from ..taping.replay import Varied
@@ -23,6 +26,13 @@ _PATCH_CELLS = 1.5
 #: Heat that a node lacks, or has to spare, counts this much of the latent heat.
 _SENSIBLE = 0.15
 _FLAT = 1e-6
+#: Within so many cells of the wanted front, a wrong phase may be the mesh's doing.
+NEAR_CELLS = 2.0
+#: Stray material counts once more for each further cell, up to so many times.
+_STRAY_WEIGHT = 10.0
+#: Within a melting range, the front has this share of the other phase on each side, however well
+#: it is placed.
+_MUSHY = 0.4
 
 
 @dataclass(frozen=True)
@@ -43,7 +53,16 @@ class Patches:
     clusters: Clusters
     areas: Array
     cell: float
-    exists: bool
+    #: Finds the nearest point of it, if there is one.
+    crossings: KDTree | None
+
+    @property
+    def exists(self) -> bool:
+        return self.crossings is not None
+
+    def distances(self, points: Array) -> Array:
+        """From the wanted front; zeros without one."""
+        return np.zeros(len(points)) if self.crossings is None else self.crossings.query(points)[0]
 
 
 class Front:
@@ -58,6 +77,8 @@ class Front:
         self._cells = np.arange(len(self._mesh.nodes))
         if isinstance(melts, Expr):
             self._cells = np.flatnonzero(domain.in_cells(melts))
+        ranges = [r.material.melting_range for r in stepper.problem.regions if r.material.melts]
+        self._mushy = _MUSHY * any(present(low) < present(high) for low, high in ranges)
         self._longest = float(np.ptp(domain.box, axis=0).max())
         self._wanted = NodalFunction(wanted, symbols)
         self._patches = symbols.memo(self._wanted.inputs, self._divide)
@@ -70,6 +91,7 @@ class Front:
     def misses(self, time: float, liquid: Varied, beyond: Varied) -> Varied:
         """For each patch, in cells, weighted so that the squares add up to the mean square.
 
+        After these distances comes each patch's stray material, in the same measure.
         ``beyond`` is a node's heat outside its melting range, over its latent heat. Counting it
         where it points the wrong way gives a cold solid, or a hot liquid, a slope.
         """
@@ -80,11 +102,19 @@ class Front:
         )
         nodes = np.flatnonzero(~is_right & (self._volumes > 0))
         wrong = liquid[nodes] + beyond[nodes] * _SENSIBLE - Varied.fixed(wanted[nodes])
-        wrong = wrong * self._volumes[nodes]
-        rows = np.vstack([wrong.values, wrong.slopes])
-        rows = self._ranks.total(patches.clusters.gather(self._points[nodes], rows))
-        volumes = Varied(rows[0], rows[1:])
-        return volumes * (1 / np.sqrt(patches.areas * patches.areas.sum()) / patches.cell)
+        cells = patches.distances(self._points[nodes]) / patches.cell
+        weights = np.clip(cells - NEAR_CELLS, 0, _STRAY_WEIGHT) * (
+            np.abs(wrong.values) > self._mushy
+        )
+        stray = (
+            wrong * np.sign(wrong.values) - Varied.fixed(np.full(len(nodes), self._mushy))
+        ) * weights
+        rows = np.array([np.vstack([part.values, part.slopes]) for part in (wrong, stray)])
+        rows = patches.clusters.gather(self._points[nodes], rows * self._volumes[nodes])
+        rows = np.concatenate(
+            self._ranks.total(rows) / np.sqrt(patches.areas * patches.areas.sum()), axis=1
+        )
+        return Varied(rows[0], rows[1:]) * (1 / patches.cell)
 
     def travel(self, start: float, end: float) -> float:
         """How far the wanted front moves from one time to another, in cells."""
@@ -105,6 +135,15 @@ class Front:
         areas = [area for area in (patches.areas.sum() * patches.exists, actual) if area > 0]
         return float(between / np.mean(areas or patches.areas))
 
+    def furthest_stray(self, time: float, liquid: Array) -> tuple[float, Array]:
+        """The distance and the place of the furthest node that is mostly stray; or zeros."""
+        patches = self.patches(time)
+        points = self._points[(np.abs(liquid - patches.wanted) > 0.5) & (self._volumes > 0)]
+        distances = patches.distances(points)
+        if (furthest := self._ranks.max(distances)) <= NEAR_CELLS * patches.cell:
+            return 0.0, np.zeros(points.shape[1])
+        return furthest, self._ranks.place_of_max(distances, points)
+
     def _divide(self, at: Point) -> Patches:
         wanted, ranks, mesh = np.clip(self._wanted(at), 0, 1), self._ranks, self._mesh
         surface, dimension = self._surface(wanted), self._points.shape[1]
@@ -112,12 +151,12 @@ class Front:
             size = ranks.sum(mesh.sizes[self._cells]) / ranks.sum(self._cells >= 0)
             cell = (size * [1, 2, 6][dimension - 1]) ** (1 / dimension)
             whole = np.array([ranks.sum(self._volumes) / self._longest])
-            return Patches(wanted, Clusters(np.zeros((1, dimension)), 1), whole, cell, False)
+            return Patches(wanted, Clusters(np.zeros((1, dimension)), 1), whole, cell, None)
         cell = ranks.dot(surface.areas, surface.thicknesses) / area
         crossings = np.concatenate(ranks.comm.allgather(surface.places[surface.is_crossed]))
         clusters = Clusters(crossings, _MOST_PATCHES[dimension], _PATCH_CELLS * cell)
         areas = ranks.total(clusters.gather(surface.places, surface.areas))
-        return Patches(wanted, clusters, np.maximum(areas, 1e-6 * area), cell, True)
+        return Patches(wanted, clusters, np.maximum(areas, 1e-6 * area), cell, KDTree(crossings))
 
     def _surface(self, liquid: Array) -> Surface:
         """The area of a front is the integral of the size of the liquid share's gradient."""

@@ -10,7 +10,7 @@ import ufl
 from pyadjoint import no_annotations
 from ufl.core.expr import Expr
 
-from ..arrays import Array
+from ..arrays import Array, place_columns
 from ..errors import InputError
 from ..physics.fields import Field
 from ..steps.averages import mean_at_instant
@@ -102,6 +102,13 @@ class Goal:
             errors["temperature_error"] = mean**0.5
         return errors
 
+    def strays(self, time: float, liquid: Array) -> dict[str, float]:
+        """By column, how far from the wanted front the wrong phase is found, and where."""
+        if self.front is None:
+            return {}
+        distance, place = self.front.furthest_stray(time, liquid)
+        return {"stray": distance} | place_columns("stray", place)
+
     def readings(self, before: Seen, now: Seen, tallies: list[Tally]) -> dict[str, float]:
         """By column, how far each limited quantity goes. This enters the step in the tallies."""
         row = {}
@@ -117,6 +124,7 @@ class Goal:
             for sign in watch.bounds:
                 row[column(index, sign)] = quantity.extreme(reading, sign)
                 row[f"{column(index, sign)}_allowed"] = float(watch.bound(sign, [now.time])[0])
+                row |= place_columns(column(index, sign), quantity.place(reading, sign))
         return row
 
     @cached_property

@@ -3,13 +3,29 @@
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 
 import firedrake as fd
+import numpy as np
 
-from ..arrays import read, write
+from ..arrays import Array, read, write
 from ..errors import InputError
 from ..physics.domain import Domain
 from ..physics.fields import number
+from ..steps.settled import Settled
+
+#: From here on a bound is a way to write "none", as it is for IPOPT.
+_UNBOUNDED = 1e19
+
+
+def bound(value: float | None, name: str, sign: int) -> float:
+    """A greatest value, or with a ``sign`` of -1 a least one. It is infinite if there is none."""
+    if value is None or (isinstance(value, float) and value == sign * math.inf):
+        return sign * math.inf
+    given = number(value, name)
+    if sign * given <= -_UNBOUNDED:
+        raise InputError(f"{name}: {given:g} leaves no value that can be computed with. Mend it.")
+    return given if sign * given < _UNBOUNDED else sign * math.inf
 
 
 class Input:
@@ -35,19 +51,36 @@ class Input:
     ) -> None:
         self.key = key = f"{self.SECTION}.{name}"
         self.name = name
-        self.minimum = -math.inf if minimum is None else number(minimum, f"{key}.min")
-        self.maximum = math.inf if maximum is None else number(maximum, f"{key}.max")
+        self._given = {"min": minimum, "max": maximum, "start": start, "max_rate": max_rate}
+        self._given["hold"] = hold if not isinstance(hold, str) else None
+        self.minimum, self.maximum = (
+            bound(minimum, f"{key}.min", -1),
+            bound(maximum, f"{key}.max", 1),
+        )
         if self.minimum > self.maximum:
             raise InputError(
                 f"{key}.min: {self.minimum:g} is above {key}.max, {self.maximum:g}. Swap them."
             )
         self.start = None if start is None else number(start, f"{key}.start")
-        self.max_rate = math.inf if max_rate is None else number(max_rate, f"{key}.max_rate", 0)
+        if max_rate is not None:
+            number(max_rate, f"{key}.max_rate", 0)
+        self.max_rate = bound(max_rate, f"{key}.max_rate", 1)
         self.hold = math.inf if hold == "always" else 0.0
         if hold not in (None, "always"):
             self.hold = number(hold, f"{key}.hold", 0, above=True)
         space = fd.FunctionSpace(mesh.mesh if isinstance(mesh, Domain) else mesh, "R", 0)
         self.value = fd.Function(space, name=name, val=self.first_guess)
+
+    def settle(self, settled: Settled) -> None:
+        """Have a later change of its bounds, start, rate or hold refused."""
+        for name, given in self._given.items():
+            attribute = {"min": "minimum", "max": "maximum"}.get(name, name)
+            settled.hold(f"{self.key}.{name}", given)
+            settled.hold(f"{self.key}.{name}", partial(self._read, attribute))
+
+    def _read(self, attribute: str) -> Array:
+        value = getattr(self, attribute)
+        return np.array([] if value is None else [float(value)])
 
     @property
     def first_guess(self) -> float:

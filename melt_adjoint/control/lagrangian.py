@@ -1,6 +1,8 @@
 """Limits on power and temperature, as the terms of an augmented Lagrangian."""
 
 from abc import ABC, abstractmethod
+from copy import copy
+from typing import Self
 
 import numpy as np
 
@@ -58,6 +60,14 @@ class Constraint(ABC):
         self._multipliers = {
             s: self._multipliers[min(s + elapsed, last)] for s in self._multipliers
         }
+
+    def engaged(self, field: Array, cost: float, steps: int) -> Self:
+        """A copy whose term is smooth near this field and of about this cost, to test its slope."""
+        other = copy(self)
+        other.range = self.symbols.ranks.max(np.abs(self.measure(field) - self.bound)) or 1.0
+        other.stiffness, other.excesses = cost, {}
+        other._multipliers = dict.fromkeys(range(steps), np.array(2 * cost))
+        return other
 
     def force(self, step: int, excess: Array) -> Array:
         return np.maximum(self._multipliers.get(step, 0) + self.stiffness * excess, 0)

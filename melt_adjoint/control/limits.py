@@ -1,6 +1,5 @@
 """A limit on a quantity: what the user asks for, and how it is watched."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -15,16 +14,19 @@ from ..steps.stepper import Stepper
 from ..taping.quadrature import Integrand, coordinates_in
 from .quantities import QUANTITIES, Quantity
 
-#: How far a limit may be exceeded, as a share of its range.
+#: How far a bound may be exceeded, as a share of its range.
 TOLERANCE = 1e-3
+#: A range below this share of the quantity's own travel is rounding: the bound is the start.
+_NO_RANGE = 1e-6
 
 
 @dataclass(frozen=True)
 class Limit:
     """Keeps ``of`` between ``minimum`` and ``maximum``, which may vary in time.
 
-    ``of`` is "temperature", "temperature_rate", "melted_share", "power" or "energy". It holds
-    ``on`` a boundary or a region, ``at`` a point, or everywhere; and ``when`` is "always" or "end".
+    ``of`` is "temperature", "temperature_rate", "melted_share", "power", "energy" or
+    "heat_removed". It holds ``on`` a boundary or a region, ``at`` a point, or everywhere; and
+    ``when`` is "always" or "end".
     """
 
     of: str
@@ -85,16 +87,13 @@ class Watch:
                     f"{self.key}.min: is above max at t = {times[index]:g}. Swap them."
                 )
 
-    def range(self, times: Sequence[float] | Array, usual: Sequence[float], spread: float) -> float:
-        """The size against which an excess is measured.
+    def ranges(self, allowed: Array, usual: Sequence[float], spread: float) -> Array:
+        """For each value of a bound, the size against which an excess over it is measured.
 
-        It reaches from the ``usual`` values at the start to the bounds, or from one bound to the
-        other if that is less. If that is next to nothing, the quantity's own ``spread`` serves.
+        It reaches from the ``usual`` values at the start to that value. For a bound that is the
+        start itself, the quantity's own ``spread`` serves.
         """
         if self.limit.of == "melted_share":
-            return 1.0
-        bounds = [self.bound(sign, times) for sign in self.bounds]
-        size = max(float(np.abs(bound - value).max()) for bound in bounds for value in usual)
-        band = float((bounds[1] - bounds[0]).max()) if len(bounds) == 2 else math.inf
-        size = min(size, band or math.inf)
-        return size if size > 1e-6 * spread else spread or 1.0
+            return np.ones_like(allowed)
+        sizes = np.abs(allowed[:, None] - np.array(usual)).max(axis=1)
+        return np.where(sizes > _NO_RANGE * spread, sizes, spread or 1.0)

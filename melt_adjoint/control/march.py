@@ -60,6 +60,8 @@ def march(
     stepper.check(state, times)
     if controller is not None:
         controller.check(times)
+        if start is None:
+            controller.check_job(times)
     return unchecked_march(stepper, end, controller, state, is_initial=start is None)
 
 
@@ -91,6 +93,7 @@ def _controlled(
     controller: Strategy, state: State, first: int, end: float, *, is_initial: bool
 ) -> Iterator[Instant]:
     decision = controller.begin(state, end, is_initial=is_initial)
+    has_lost_trials = False
     for step in itertools.count(first):
         state = decision.state
         remaining = controller.stepper.steps_until(decision.end or end, state.time)
@@ -99,6 +102,14 @@ def _controlled(
         if remaining < 1:
             return
         decision, was_converged = controller.decide(state, end=end), decision.converged
+        if decision.failed_trials and not has_lost_trials:
+            has_lost_trials = True
+            warnings.warn(
+                f"the optimiser lost trials to failed steps, first in planning the step to t = "
+                f"{decision.state.time:g}, so a better plan may exist.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
         if not decision.converged and (decision.evaluations or was_converged):
             warnings.warn(
                 f"the optimiser did not converge at t = {decision.state.time:g}; its best plan "

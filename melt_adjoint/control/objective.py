@@ -5,10 +5,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..arrays import Array
+from ..errors import InputError
+from ..physics.fields import number
 from ..taping.replay import Varied
+from ..taping.symbols import terminals
 from .cost import Cost
 from .goal import Goal
-from .quantities import Energy, Seen, Temperature
+from .quantities import QUANTITIES, Seen, Temperature
 
 _PEAKS = 20  # The nodes that stand for the hottest at each step.
 #: Beside a target, how much the whole energy or peak counts, in squared cells.
@@ -47,7 +50,10 @@ class Objective:
         self.minimises = target and target.minimise
         self._always = target is None or target.when == "always"
         self._front_weight = target.solid_fraction_weight if target else 1.0
-        self._energy = Energy(goal.stepper, "target.minimise")
+        #: The heat that is to be least, if any is.
+        self.heat = None
+        if self.minimises in ("energy", "heat_removed"):
+            self.heat = QUANTITIES[self.minimises](goal.stepper, "target.minimise")
         self._temperature = Temperature(goal.stepper, "target.minimise")
         self._unit: float | None = None
 
@@ -84,8 +90,8 @@ class Objective:
             assert before.flux is not None
             fields = now.temperature, solid, now.flux, before.flux
             sums.add(weight * cells, *self._cost.quadratic(now.time, fields, is_last=is_last))
-        if self.minimises == "energy":
-            sums.energy = sums.energy + self._energy.read(before, now)
+        if self.heat is not None:
+            sums.energy = sums.energy + self.heat.read(before, now)
         elif self.minimises == "temperature_max":
             sums.peaks.append(self._temperature.most_extreme(now.temperature, 1, _PEAKS))
             sums.coldest = min(sums.coldest, self._temperature.extreme(before.temperature, -1))
@@ -99,15 +105,47 @@ class Objective:
             if self._goal.front is not None or self._cost is None:
                 return 1.0
             return abs(sums.value) or 1.0
-        if self.minimises == "energy":
+        if self.heat is not None:
             size = float(sums.energy.values[0]) or 1e-6 * self._goal.stepper.heat_to_melt()
         else:
             size = max(float(peak.values.max()) for peak in sums.peaks) - sums.coldest or 1.0
         weight = 1.0
         if self.tracks:
             self._unit = self._unit or abs(size)
-            weight = _SECOND_PLACE / self._unit * (1 if self._goal.front else abs(sums.value))
-        sums.add(weight, sums.energy.values[0], sums.energy.slopes[:, 0])
+            weight = _SECOND_PLACE / self._unit
         origin = Varied.fixed([sums.coldest])
-        sums.peaks[:] = [(peak - origin) * weight for peak in sums.peaks]
+        sums.peaks[:] = [peak - origin for peak in sums.peaks]
+        if self.tracks and self._goal.front is None:
+            # The weight is in proportion to the misfit, and so has the misfit's slope.
+            slope = weight * np.sign(sums.value) * sums.gradient
+            weight *= abs(sums.value)
+            sums.gradient += sums.energy.values[0] * slope
+            sums.peaks[:] = [
+                peak * weight + Varied(0 * peak.values, np.outer(slope, peak.values))
+                for peak in sums.peaks
+            ]
+        else:
+            sums.peaks[:] = [peak * weight for peak in sums.peaks]
+        sums.add(weight, sums.energy.values[0], sums.energy.slopes[:, 0])
         return 1.0 if self.tracks else abs(size)
+
+
+def papers_terms(goal: Goal, price: float | None, change_price: float) -> Cost | None:
+    """Their cost, if the target has a temperature or terms, or if a price is given."""
+    target = goal.target
+    prices = {"control.change_cost": change_price, "control.cost": 0.0 if price is None else price}
+    priced = [key for key, value in prices.items() if number(value, key, 0)]
+    if priced and not (target and target.is_tracked and goal.flux_bounds):
+        raise InputError(
+            f"{priced[0]}: prices a controlled flux against a front or a temperature, and there "
+            "is no such pair. Remove it."
+        )
+    if target is None or not (priced or target.temperature is not None or target.terms):
+        return None
+    usual = 0.0 if target.temperature is None else 1e-4
+    cost = Cost(
+        goal.stepper, target, usual if price is None else price, change_price, sees_front=False
+    )
+    if target.terms:
+        goal.refuse_inputs("target.terms", terminals(goal.stepper.symbols.adopt(cost.own_terms)))
+    return cost

@@ -39,7 +39,8 @@ class Planner:
         self._flux_scale = flux_scale
         self.tolerance = tolerance
         self._has_warned = False
-        self.evaluations = 0
+        #: The trials so far, and those of them in which a step failed.
+        self.evaluations = self.failures = 0
 
     def scan(
         self, functional: ReducedFunctional, plan: Plan, melting_flux: float, deadline: Deadline
@@ -113,6 +114,7 @@ class Planner:
                 break
             finally:
                 self.evaluations += search.evaluations
+                self.failures += search.failures
             plan = search.finish()
             met = [limit.update(len(times)) for limit in self._limits]
             if all(met):
@@ -130,6 +132,7 @@ class Planner:
         try:
             return self._cost(functional, plan)
         except SolveError:
+            self.failures += 1
             return np.inf
 
     def _violation(self, steps: int) -> float:

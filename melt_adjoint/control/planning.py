@@ -59,9 +59,11 @@ class Planning:
         self.is_timed = objective.minimises == "time"
         self.size = basis.size + self.is_timed
         self._reaches_end = reaches_end
-        self._ranges: dict[str, float] = {}
+        #: By limit, from the first evaluation, so that all plans are measured alike.
+        self._spreads: dict[str, float] = {}
         self._nodes_watched = min(4 + 4 * len(knobs.channels), 60)
         self._scales: Array | None = None
+        self._coldest = math.inf
         least = (times[-1] - times[0]) / _NARROWING if len(times) > _SHORT else 1e-3 * self._step
         self._earliest = times[0] + least
 
@@ -125,7 +127,8 @@ class Planning:
                 heats = np.maximum(heats, self._heats(now))
             before = now
         if self._scales is None:
-            self._scales = self._first_scales(heats, start)
+            self._scales, self._coldest = self._first_scales(heats, start), sums.coldest
+        sums.coldest = self._coldest  # A peak counts from it, so it must not move with the plan.
         return self._model(x, sums, limits, times)
 
     def _shift(self, group: list[int]) -> Array:
@@ -175,11 +178,9 @@ class Planning:
         found, weights, steps = [(peak, 0) for peak in peaks], [1.0], len(self._times) - 1
         for limit in limits:
             key, is_on_the_way = limit.watch.key, limit.watch.limit.when == "always"
-            if key not in self._ranges:
-                self._ranges[key] = limit.range(self._times[1:])
-            for by_step in limit:
+            for by_step in limit.scaled(self._spreads.setdefault(key, limit.spread)):
                 found += [
-                    (rows * (1 / self._ranges[key]), len(weights) + _BLOCKS * step // steps)
+                    (rows, len(weights) + _BLOCKS * step // steps)
                     for step, rows in enumerate(by_step)
                 ]
                 weights += [_ON_THE_WAY / min(_BLOCKS, steps) if is_on_the_way else 1.0] * _BLOCKS

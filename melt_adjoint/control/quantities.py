@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import firedrake as fd
@@ -16,6 +16,7 @@ from ..steps.state import State
 from ..steps.stepper import Stepper
 from ..taping.replay import Varied
 from ..upstream import Indices
+from .regional import RegionLaw, melts_in_stages
 
 _LEAK = 2e-4
 _BEYOND_THE_ENDS = 0.1
@@ -35,6 +36,10 @@ class Seen:
     #: The heat flow in, by the name of the side.
     flows: dict[str, Varied]
     flux: Varied | None = None
+    #: The inputs and unknowns of the step, unless they are at their present values.
+    inputs: Mapping[fd.Function, Varied] = field(default_factory=dict)
+    #: False for a state as it is measured, whose ``beyond`` is 0.
+    is_planned: bool = True
 
 
 class Quantity(ABC):
@@ -82,6 +87,10 @@ class Quantity(ABC):
     def extreme(self, reading: Varied, sign: int) -> float:
         return sign * self._ranks.max(sign * reading.values)
 
+    def place(self, reading: Varied, sign: int) -> Array:
+        """The coordinates of its `extreme`; none, unless it is a field."""
+        return np.zeros(0)
+
     def spread(self, reading: Varied, usual: Sequence[float]) -> float:
         return self._ranks.max(np.abs(reading.values - usual[0]))
 
@@ -103,7 +112,8 @@ class Temperature(Quantity):
             is_in = nodes_on(stepper.space, self._boundary)
         self.nodes = np.flatnonzero(is_in)
         low, high = stepper.problem.domain.box
-        blocks = (node_coordinates(stepper.space.mesh())[self.nodes] - low) / (high - low) * 15.9
+        self._points = node_coordinates(stepper.space.mesh())[self.nodes]
+        blocks = (self._points - low) / (high - low) * 15.9
         self._blocks = blocks.astype(int) @ 16 ** np.arange(len(low))
 
     def read(self, before: Seen, now: Seen) -> Varied:
@@ -111,6 +121,11 @@ class Temperature(Quantity):
 
     def usual(self, start: Seen) -> list[float]:
         return [self.extreme(self._there(start.temperature), sign) for sign in (-1, 1)]
+
+    def place(self, reading: Varied, sign: int) -> Array:
+        if not self.is_field:
+            return super().place(reading, sign)
+        return self._ranks.place_of_max(sign * reading.values, self._points)
 
     def most_extreme(self, reading: Varied, sign: int, count: int) -> Varied:
         if not self.is_field:
@@ -152,13 +167,21 @@ class MeltedShare(Quantity):
         if not (whole := self._ranks.sum(weights)) > 0:
             raise InputError(f"{self._key}: nothing there can melt. Name a part that does.")
         self._weights, self._whole = weights / whole, whole
+        self._own = None
+        if self._region is not None and melts_in_stages(stepper.problem):
+            self._own = RegionLaw(stepper, self._region * stepper.problem.melting_cells)
+
+    def _liquid(self, now: Seen) -> Varied:
+        return now.liquid if self._own is None else self._own.liquid(now.enthalpy, now.inputs)
 
     def read(self, before: Seen, now: Seen) -> Varied:
         """Heat outside the melting range counts a trace, so that the share always has a slope."""
         beyond, nodes = now.beyond, np.flatnonzero(self._weights)
+        if self._own is not None and now.is_planned:
+            beyond = self._own.beyond(now.enthalpy, now.inputs)
         softening = 1 / (1 + np.abs(beyond.values))
         trace = Varied(beyond.values * softening, beyond.slopes * softening**2) * _LEAK
-        share = self._integral(now.liquid + trace, self._weights)
+        share = self._integral(self._liquid(now) + trace, self._weights)
         for sign in (1, -1):
             # While all is solid, or all liquid, it goes on by the node that is nearest to turning.
             if self._ranks.max(sign * beyond.values[nodes]) < 0:
@@ -172,7 +195,7 @@ class LiquidVolume(MeltedShare):
     """As it is measured: exactly, and without the slopes that lead a plan."""
 
     def read(self, before: Seen, now: Seen) -> Varied:
-        return self._integral(now.liquid, self._weights * self._whole)
+        return self._integral(self._liquid(now), self._weights * self._whole)
 
 
 class SolidVolume(LiquidVolume):
@@ -182,20 +205,24 @@ class SolidVolume(LiquidVolume):
 
 class ExactShare(LiquidVolume):
     def read(self, before: Seen, now: Seen) -> Varied:
-        return self._integral(now.liquid, self._weights)
+        return self._integral(self._liquid(now), self._weights)
 
 
 class Power(Quantity):
     """Through a boundary, or into a region, the net heat flow. Otherwise all that enters."""
 
     needs_flows = True
+    #: 1 to count heat that enters, -1 for heat that leaves.
+    _way = 1.0
+    _advice = " Only heat that enters counts. To limit cooling, name the boundary with `on`."
 
     def _prepare(self) -> None:
         if self._is_point:
             raise InputError(f"{self._key}.at: no heat flows through a point. Use `on`.")
         if self._boundary is None and self._region is None:
-            advice = " Only heat that enters counts. To limit cooling, name the boundary with `on`."
-            self.allowed = {"low": 0, "advice": advice}
+            self.allowed = {"low": 0, "advice": self._advice}
+        if self._region is not None:
+            self._own = RegionLaw(self._stepper, self._region).enthalpy
         sides = self._stepper.problem.sides
         self._side = next((side.name for side in sides if side.number == self._boundary), None)
         if self._boundary is not None and self._side is None:
@@ -205,11 +232,12 @@ class Power(Quantity):
 
     def read(self, before: Seen, now: Seen) -> Varied:
         if self._region is not None:
-            return self._integral(now.enthalpy - before.enthalpy, self.sizes / now.length)
+            gain = self._own(now.enthalpy, now.inputs) - self._own(before.enthalpy, now.inputs)
+            return self._integral(gain, self.sizes * (self._way / now.length))
         if self._side is not None:
-            return now.flows.get(self._side, Varied.fixed([0.0]))
-        entering = (flow for flow in now.flows.values() if flow.values[0] >= 0)
-        return sum(entering, Varied.fixed([0.0]))
+            return now.flows.get(self._side, Varied.fixed([0.0])) * self._way
+        flows = (flow * self._way for flow in now.flows.values())
+        return sum((flow for flow in flows if flow.values[0] >= 0), Varied.fixed([0.0]))
 
 
 class Energy(Power):
@@ -217,6 +245,13 @@ class Energy(Power):
 
     def read(self, before: Seen, now: Seen) -> Varied:
         return super().read(before, now) * now.length
+
+
+class HeatRemoved(Energy):
+    """Through a boundary, or out of a region, the net heat. Otherwise all that leaves."""
+
+    _way = -1.0
+    _advice = " Heat that leaves counts as positive."
 
 
 class Supplied(Quantity):
@@ -243,6 +278,7 @@ QUANTITIES: dict[str, type[Quantity]] = {
     "melted_share": MeltedShare,
     "power": Power,
     "energy": Energy,
+    "heat_removed": HeatRemoved,
 }
 
 
@@ -257,6 +293,5 @@ def seen(
     liquid, rates = Varied.fixed(1 - solid.values), (flows or {}).items()
     by_name = {name: Varied.fixed([float(flow)]) for name, flow in rates}
     given = None if flux is None else Varied.fixed(read(flux))
-    return Seen(
-        float(state.time), length, enthalpy, temperature, liquid, solid * 0.0, by_name, given
-    )
+    fields = enthalpy, temperature, liquid, solid * 0.0
+    return Seen(float(state.time), length, *fields, by_name, given, is_planned=False)

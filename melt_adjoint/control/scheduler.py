@@ -1,6 +1,7 @@
 """Choose inputs, and perhaps a flux, that meet a goal within limits."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import astuple, replace
@@ -13,7 +14,7 @@ from pyadjoint import no_annotations
 from ..arrays import Array, read, write
 from ..errors import InputError
 from ..optimisers.search import Deadline
-from ..optimisers.taylor import model_rate
+from ..optimisers.taylor import GradientTest, unseen_message
 from ..physics.fields import Field, number
 from ..physics.records import along_boundary
 from ..steps.flows import HeatFlows
@@ -21,21 +22,23 @@ from ..steps.settled import Settled
 from ..steps.state import State
 from ..steps.stepper import Stepper
 from ..taping.replay import Varied
-from ..taping.symbols import terminals
 from .actuator import Actuator
-from .cost import Cost, check_horizon, flux_bounds
+from .cost import check_horizon, flux_bounds
 from .decision import Decision, Draft, Strategy
 from .descent import Descent
 from .forecast import Forecast
 from .goal import Goal, Tally
+from .gradient_tests import of_planning
 from .inputs import Input
 from .knobs import Basis, Knobs
 from .limits import TOLERANCE, Limit
-from .objective import Objective
+from .march import step_times
+from .objective import Objective, papers_terms
 from .planning import Past, Planning
 from .quantities import seen
 from .target import Target
-from .vetting import vet
+from .unseen import inputs_in_jumps
+from .vetting import vet, vet_least_heat
 
 _MOST_VARIABLES = 400
 _MOST_SLOPES = 40_000_000  # Variables times nodes: one field's tangents then take 320 MB.
@@ -72,7 +75,9 @@ class Scheduler(Strategy):
         self.plans_whole_run = self._horizon == "full"
         self._ranks, self._has_draft = stepper.symbols.ranks, False
         self._tolerance = number(tolerance, "solver.tolerance", 0, above=True)
-        self.actuator = Actuator(stepper, shape) if stepper.problem.controlled else None
+        self.actuator = (
+            Actuator(stepper, shape, "Scheduler") if stepper.problem.controlled else None
+        )
         vet(stepper, target, inputs, limits, horizon)
         bounds = flux_bounds(minimum, maximum)
         self.goal = goal = Goal(
@@ -84,7 +89,7 @@ class Scheduler(Strategy):
             max_power=max_power,
             max_temperature=max_temperature,
         )
-        self._cost = _cost(goal, cost, change_cost)
+        self._cost = papers_terms(goal, cost, change_cost)
         self._objective = Objective(goal, self._cost)
         self._is_timed = self._objective.minimises == "time"
         self._most_variables = min(_MOST_VARIABLES, _MOST_SLOPES // stepper.space.dim())
@@ -94,14 +99,18 @@ class Scheduler(Strategy):
         self._knobs = Knobs(inputs, self.actuator, bounds, modes)
         needs_flows = any(watch.quantity.needs_flows for watch in goal.watches)
         self._flows = HeatFlows(stepper) if needs_flows else None
-        self._forecast = Forecast(
-            stepper, self._knobs, needs_flows=needs_flows or self._objective.minimises == "energy"
-        )
+        needs_flows |= self._objective.heat is not None
+        self._forecast = Forecast(stepper, self._knobs, needs_flows=needs_flows)
         self._settled = (
             self.actuator.settled if self.actuator else Settled("Scheduler", self._ranks)
         )
-        for name, value in {"min": minimum, "max": maximum, "cost": cost}.items():
+        settings = {"min": minimum, "max": maximum, "cost": cost, "change_cost": change_cost}
+        for name, value in settings.items():
             self._settled.hold(f"control.{name}", value)
+        self._settled.hold("solver.tolerance", tolerance)
+        self._settled.hold("target.length_scale", target and target.length_scale)
+        for knob in inputs:
+            knob.settle(self._settled)
         self._forget()
 
     def _forget(self) -> None:
@@ -111,10 +120,16 @@ class Scheduler(Strategy):
         #: What came before that plan, and what will have come before the step after its first.
         self._past = self._next = Past(self._plan[:0])
         self._converged, self._feasible, self._evaluations = True, True, 0
+        self._failures, self._unseen = 0, set[str]()
         self._premises: list[Array] | None = None
 
     def check(self, times: Sequence[float]) -> None:
         self.goal.check(times)
+
+    @no_annotations
+    def check_job(self, times: Sequence[float]) -> None:
+        if (heat := self._objective.heat) is not None and not self._objective.tracks:
+            vet_least_heat(self.goal, heat, self._knobs, self._forecast, times)
 
     @no_annotations
     def begin(self, state: State, end: float, *, is_initial: bool) -> Decision:
@@ -122,6 +137,7 @@ class Scheduler(Strategy):
             self._forget()
         self._has_draft = False
         if self._start_is_chosen(is_initial):
+            self._settled.check()
             self._plan_time = 0.0
             self._search(None, self._times(0.0, end), end, Deadline(None, self._ranks))
             self._apply(self._plan[0])
@@ -134,7 +150,7 @@ class Scheduler(Strategy):
             u if start is None else start for start, u in zip(starts, self._plan[0], strict=True)
         ]
         no_flux = fd.Function(self.stepper.space, name="flux")
-        first = self._decision(state, no_flux, np.array(values), 0.0, 0)
+        first = self._decision(state, no_flux, np.array(values), 0.0)
         return replace(first, converged=True, extremes=(0.0, 0.0))
 
     @no_annotations
@@ -156,32 +172,39 @@ class Scheduler(Strategy):
         self._next = Past(np.vstack([self._past.settings, self._plan[:1]])[-2:], tallies)
         is_final = len(self._plan) > 1 and self._plan_end < math.inf and self._reaches(end)
         self._premises = self._premises_at(after, end) if is_final else None
-        cost = 0.0 if self._cost is None else float(self._cost(after, flux, flux))
+        cost = 0.0
+        if self._cost is not None:
+            before = self._past.settings[-1] if len(self._past.settings) else 0 * self._plan[0]
+            cost = float(self._cost(after, flux, self._flux(before)))
         if self.goal.front is not None:
             cost += (
                 np.sum(self.goal.front.misses(step.time, step.liquid, step.beyond).values ** 2) / 2
             )
-        evaluations, self._evaluations = self._evaluations, 0
-        return self._decision(after, flux, self._plan[0], cost, evaluations)
+        decision = self._decision(after, flux, self._plan[0], cost)
+        decision = replace(decision, evaluations=self._evaluations, failed_trials=self._failures)
+        self._evaluations = self._failures = 0
+        return decision
+
+    def check_gradient(self, state: State | None = None, *, end: float | None = None) -> float:
+        """The order of the Taylor remainder against fresh runs: 2 if every slope is right, else 1.
+
+        It tests the cost and the limits by each input, from the state (by default the initial one)
+        to the end. It warns of an input that fails, or that the search cannot see.
+        """
+        return self.gradient_test(state, end=end).rate()
 
     @no_annotations
-    def check_gradient(self, state: State | None = None, *, end: float | None = None) -> float:
-        """The rate at which the Taylor remainders of the cost and the limits fall: 2 is right.
-
-        Without a state, the plan starts from the initial one.
-        """
+    def gradient_test(
+        self, state: State | None = None, *, end: float | None = None
+    ) -> GradientTest:
+        self._settled.check()
         if state is None and not self._start_is_chosen(True):
             state = self.stepper.initial_state()
-        times = self._times(0.0 if state is None else state.time, end)
+        start = 0.0 if state is None else float(state.time)
+        times = self._times(start, end) if end is None else step_times(self.stepper, start, end)
         planning = self._planning(state, times, end)
-        search = Descent(
-            planning, self._knobs, self._tolerance, self._ranks, Deadline(None, self._ranks)
-        )
-        model = search.first_model(self._plan, math.inf)
-        region = planning.region(model.x)
-        if self._is_timed:  # The slope by the end is that of the last step, and no derivative.
-            region.lower[-1] = region.upper[-1]
-        return model_rate(planning.evaluate, model, region)
+        test = of_planning(self.stepper, planning, self._knobs, self._forecast)
+        return test.with_unseen(inputs_in_jumps(self.goal, times))
 
     def memory(self) -> dict[str, Any]:
         return {
@@ -230,15 +253,14 @@ class Scheduler(Strategy):
         steps = self.stepper.steps_until(end, self._plan_time)
         return self._horizon == "full" or len(self._plan) >= steps
 
-    def _decision(
-        self, state: State, flux: fd.Function, values: Array, cost: float, evaluations: int
-    ) -> Decision:
+    def _decision(self, state: State, flux: fd.Function, values: Array, cost: float) -> Decision:
         amplitudes = values[len(self.goal.inputs) :]
         return Decision(
             flux=flux,
             state=state,
             cost=cost,
-            evaluations=evaluations,
+            evaluations=0,
+            unseen_inputs=tuple(sorted(self._unseen)),
             converged=self._converged,
             inputs={k.name: float(u) for k, u in zip(self.goal.inputs, values, strict=False)},
             feasible=self._feasible,
@@ -250,6 +272,9 @@ class Scheduler(Strategy):
         """Set the inputs, and return the flux."""
         for knob, value in zip(self.goal.inputs, settings, strict=False):
             write(knob.value, value)
+        return self._flux(settings)
+
+    def _flux(self, settings: Array) -> fd.Function:
         flux = self._knobs.flux(Varied.fixed(settings), len(self.stepper.volumes))
         return write(fd.Function(self.stepper.space, name="flux"), flux.values)
 
@@ -312,12 +337,17 @@ class Scheduler(Strategy):
         self, state: State | None, times: list[float], end: float | None, deadline: Deadline
     ) -> None:
         """For the least time, the window shrinks to what is needed, and is searched again."""
+        is_warm = self._plan_end < math.inf
         start, guess = times[0], self._plan_end if self._feasible else math.inf
         while True:
             planning = self._planning(state, times, end)
             search = Descent(planning, self._knobs, self._tolerance, self._ranks, deadline)
             outcome = search.best(self._plan, guess, is_warm=self._plan_end < math.inf)
+            if not is_warm:
+                outcome = search.look_beyond_slopes(outcome)
+                self._note_unseen(search.unseen | inputs_in_jumps(self.goal, times))
             self._evaluations += search.evaluations
+            self._failures += search.failures
             self._plan, self._converged = planning.plan(outcome.model.x), outcome.converged
             self._feasible = outcome.model.violation() <= TOLERANCE
             self._plan_end = guess = planning.times(outcome.model.x)[-1]
@@ -325,21 +355,7 @@ class Scheduler(Strategy):
                 return
             times = times[: self.stepper.steps_until(start + 1.15 * (guess - start), start) + 1]
 
-
-def _cost(goal: Goal, price: float | None, change_price: float) -> Cost | None:
-    """The paper's terms, if the target has a temperature or terms, or if a price is given."""
-    target, is_priced = goal.target, price is not None or bool(change_price)
-    if is_priced and not (target and target.is_tracked and goal.flux_bounds):
-        raise InputError(
-            f"control.{'change_cost' if change_price else 'cost'}: prices a controlled flux "
-            "against a front or a temperature, and there is no such pair. Remove it."
-        )
-    if target is None or not (is_priced or target.temperature is not None or target.terms):
-        return None
-    usual = 0.0 if target.temperature is None else 1e-4
-    cost = Cost(
-        goal.stepper, target, usual if price is None else price, change_price, sees_front=False
-    )
-    if target.terms:
-        goal.refuse_inputs("target.terms", terminals(goal.stepper.symbols.adopt(cost.own_terms)))
-    return cost
+    def _note_unseen(self, keys: set[str]) -> None:
+        for key in sorted(keys - self._unseen):
+            warnings.warn(unseen_message(key), RuntimeWarning, stacklevel=2)
+        self._unseen |= keys

@@ -9,7 +9,7 @@ from ..errors import InputError, suggestion
 from ..physics.fields import Field, number
 from ..physics.heat import Variables
 
-MINIMISABLE = ("time", "energy", "temperature_max")
+MINIMISABLE = ("time", "energy", "heat_removed", "temperature_max")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,7 +21,7 @@ class Target:
     side of the mesh's bounding box. With ``when="end"``, only a window's last step has a target.
 
     Two more are for a `Scheduler`. ``melted`` is 1 where there should be liquid, and 0 elsewhere.
-    ``minimise`` is "time", "energy" or "temperature_max".
+    ``minimise`` is "time", "energy", "heat_removed" or "temperature_max".
     """
 
     temperature: Field | None = None

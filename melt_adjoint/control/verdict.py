@@ -8,14 +8,15 @@ import numpy as np
 
 from ..arrays import Array, Mask, read
 from ..steps.state import State
+from .front import NEAR_CELLS
 from .goal import Goal, Tally, column
 from .limits import TOLERANCE
 
 Entry = dict[str, Any]
 
 _BINDING = 2 * TOLERANCE
-#: A front may be off by so many cells, or by this share of the way that it had to go.
-_CELLS, _SHARE = 2.0, 0.05
+#: A front may be off by a few cells, or by this share of the way that it had to go.
+_SHARE = 0.05
 #: Any other target is missed once this share of the error at the start is left.
 _BY_FAR = 1 / 3
 
@@ -65,17 +66,20 @@ def _targets(
         return entry | {"allowed": float(allowed[0]), "met": not by_far, "by_far": by_far}
 
     if goal.front is not None and "front_error" in history and target.solid_fraction_weight:
-        cells, errors = _CELLS * goal.front.patches(time[-1]).cell, history["front_error"]
+        cells, errors = NEAR_CELLS * goal.front.patches(time[-1]).cell, history["front_error"]
         entry = missed(
             "solid_fraction" if target.melted is None else "melted", "front_error", cells
         )
         moves = (goal.front.travel(t, time[-1]) > 0 for t in (time[0], time[len(time) // 2]))
-        if target.when == "always" and any(moves):
+        is_followed = target.when == "always" and any(moves)
+        if is_followed:
             entry |= _on_the_way(errors[1:], time[1:])
         if target.melted is not None:
             allowed = max(cells, _SHARE * goal.errors(time[-1], *unheated)["front_error"])
             is_met = max(errors[-1], entry.get("mean", 0)) <= allowed
             entry |= {"allowed": float(allowed), "met": bool(is_met)}
+        if stray := _stray(history, 1 if is_followed else len(time) - 1, entry["allowed"]):
+            entry |= {"stray": stray, "met": False}
         yield entry
     if "temperature_error" in history and target.temperature_weight:
         # Where a temperature is only to be held, the heat that this takes sets the scale.
@@ -97,20 +101,42 @@ def _on_the_way(errors: Array, times: Array) -> Entry:
     return {"mean": float(errors.mean()), "largest": errors[worst], "time": times[worst]}
 
 
+def _stray(history: Mapping[str, Array], first: int, allowed: float) -> Entry | None:
+    """The wrong phase that lies furthest off, if the whole front's lag does not account for it."""
+    if "stray" not in history:  # An earlier release did not look for it.
+        return None
+    time, distances = history["time"], history["stray"]
+    rows = first + np.flatnonzero((distances - history["front_error"])[first:] > allowed)
+    if not len(rows):
+        return None
+    worst = rows[distances[rows].argmax()]
+    return {
+        "distance": distances[worst],
+        "time": time[worst],
+        "place": _place(history, "stray", worst),
+        "first_time": time[rows[0]],
+    }
+
+
+def _place(history: Mapping[str, Array], name: str, row: int) -> list[float] | None:
+    columns = (f"{name}_{axis}" for axis in "xyz")
+    return [float(history[each][row]) for each in columns if each in history] or None
+
+
 def _limits(goal: Goal, history: Mapping[str, Array], tallies: Sequence[Tally]) -> Iterator[Entry]:
     time = history["time"]
     for index, (watch, tally) in enumerate(zip(goal.watches, tallies, strict=False)):
         limit = watch.limit
         first = 1 if limit.when == "always" else len(time) - 1
-        size = watch.range(time[1:], tally.usual, tally.spread)
         for sign in watch.bounds:
             if (name := column(index, sign)) not in history:
                 continue
             values, allowed = history[name], history[f"{name}_allowed"]
-            excess = np.where(
-                np.arange(len(time)) < first, -np.inf, sign * (values - allowed) / size
-            )
-            worst = int(excess.argmax())
+            over = np.where(np.arange(len(time)) < first, -np.inf, sign * (values - allowed))
+            ranges = watch.ranges(allowed, tally.usual, tally.spread)
+            excess = over / ranges
+            broken = np.flatnonzero(excess > TOLERANCE)
+            worst = int(broken[over[broken].argmax()] if len(broken) else excess.argmax())
             yield {
                 "key": watch.key,
                 "of": limit.of,
@@ -123,7 +149,10 @@ def _limits(goal: Goal, history: Mapping[str, Array], tallies: Sequence[Tally]) 
                 "varies": bool(np.ptp(allowed[first:])),
                 "reached": values[worst],
                 "time": time[worst],
-                "met": bool(excess[worst] <= TOLERANCE),
+                "place": _place(history, name, worst),
+                "tolerance": TOLERANCE * ranges[worst],
+                "met": not len(broken),
+                "first_broken": time[broken[0]] if len(broken) else None,
                 "binds": _stretches(time, excess >= -_BINDING),
             }
 

@@ -3,11 +3,21 @@
 import math
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
+from itertools import pairwise
 
-from ..errors import InputError, InputWarning, about
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError, InputWarning, SolveError, about
 from ..steps.stepper import Stepper
+from ..taping.replay import Varied
+from .forecast import Forecast
+from .goal import Goal
 from .inputs import Input, set_to
+from .knobs import Knobs
 from .limits import Limit
+from .quantities import Quantity
 from .target import Target
 
 
@@ -35,6 +45,41 @@ def vet(
         if horizon != "full":
             raise InputError(
                 "control.horizon: the least time needs a plan that reaches the end. Remove it."
+            )
+
+
+def vet_least_heat(
+    goal: Goal, heat: Quantity, knobs: Knobs, forecast: Forecast, times: Sequence[float]
+) -> None:
+    """Refuse to make the heat in least where heat only goes out, and the other way round."""
+    assert goal.target is not None
+    is_energy, nodes = goal.target.minimise == "energy", len(goal.stepper.volumes)
+
+    def flows_only_the_other_way(settings: Array) -> bool:
+        fixed, has_flowed = Varied.fixed(settings), False
+        flux, fields = knobs.flux(fixed, nodes), forecast.begin(None, fixed)
+        for start, end in pairwise(times):
+            fields = forecast.advance(fields, start, end, fixed, flux)
+            now = forecast.seen(fields, end, end - start)
+            has_flowed |= any(flow.values[0] for flow in now.flows.values())
+            if heat.read(now, now).values[0] > 0:
+                return False
+        return has_flowed
+
+    middle, *extremes = np.transpose([(c.first_guess, c.low, c.high) for c in knobs.channels])
+    # Only a lower bound can call for heating, and an upper one for cooling.
+    if not any((-1 if is_energy else 1) in watch.bounds for watch in goal.watches):
+        extremes = []
+    with suppress(SolveError):  # Whether the steps can be taken is for the search to find.
+        if np.isfinite(extremes).all() and all(map(flows_only_the_other_way, [middle, *extremes])):
+            way, other, job = (
+                ("enters", "heat_removed", "cooling")
+                if is_energy
+                else ("leaves", "energy", "heating")
+            )
+            raise InputError(
+                f"target.minimise: '{goal.target.minimise}' counts the heat that {way}, and in "
+                f"this job none does, so the least is 0. For the least {job}, use '{other}'."
             )
 
 

@@ -97,6 +97,8 @@ class Outcome:
     model: Model
     evaluations: int = 0
     converged: bool = False
+    #: How many of the evaluations failed.
+    failures: int = 0
     #: The cheapest point so far that meets the constraints.
     safe: Model | None = field(default=None, repr=False)
 
@@ -132,6 +134,7 @@ class GaussNewton:
                 x = np.clip(here.x + proposal.step, self._region.lower, self._region.upper)
                 there = self._evaluate(x)
             except SolveError:
+                outcome.failures += 1
                 radius = length / 4
                 continue
             before, after = proposal.violation(here), proposal.violation(there)
@@ -150,6 +153,9 @@ class GaussNewton:
                 radius = length / 3
             elif success > 0.7:
                 radius = max(radius, 2.5 * length)
+        if outcome.converged and outcome.failures:
+            # Failures narrow the trust region, in which any point soon looks like a minimum.
+            outcome.converged = self._is_done(here, self._propose(here, 1.0), is_cramped=False)
         if here.violation() > _NEARLY and outcome.safe is not None:
             outcome.model = outcome.safe
         return outcome

@@ -44,6 +44,11 @@ def best_step(
 
     The step stays within the box, and ``hard`` holds a matrix and the bounds on its product.
     """
+    if not all(np.isfinite(part).all() for part in (gradient, hessian, soft.values, soft.slopes)):
+        raise SolveError(
+            "the cost or a limit overflows. Give each input a min and a max that it could really "
+            "take."
+        )
     low, high = box
     is_free = high > low
     size, step = np.where(is_free, np.maximum(-low, high), 0)[is_free], np.where(is_free, 0, low)

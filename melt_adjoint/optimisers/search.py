@@ -62,7 +62,7 @@ class Search:
         deadline: Deadline,
     ) -> None:
         self.ranks = start.ranks
-        self.evaluations = 0
+        self.evaluations = self.failures = 0
         self._has_settled = self.may_restart = False
         #: The curvature of the cost along the first step that had any.
         self.first_curvature = 0.0
@@ -110,6 +110,7 @@ class Search:
             except SolveError:
                 if self._best is None:
                     raise
+                self.failures += 1
                 self._latest = self._failure = self._turn_back(x, self._best)
                 return self._latest
             gradient = self._functional.derivative().values.ravel() / self._scale

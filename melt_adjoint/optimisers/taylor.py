@@ -1,58 +1,124 @@
-"""A Taylor test that copes with a cost that has kinks."""
+"""A Taylor test of slopes against the differences of fresh runs, which copes with kinks."""
 
-import contextlib
-import io
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
-from pyadjoint import ReducedFunctional, taylor_test
 
 from ..arrays import Array
-from .gauss_newton import Model, Region
-from .plan import Plan
+from ..errors import SolveError
+from .gauss_newton import Model
 
-GOOD_RATE = 1.9
+#: How far a slope may be from the difference, as a share of the larger.
+AGREEMENT = 1e-3
+#: In the input's scale. A difference that straddles a kink needs a shorter step, and a noisy one
+#: a longer. A wrong slope is wrong at every step.
+_STEPS = (1e-4, 1e-5, 1e-3, 1e-6, 1e-2, 1e-7)
+_LEAPS = (1.0, -1.0, 0.3, -0.3)
+#: An effect below this share of an output, across an input's whole scale, counts as this much.
+_SLIGHT = 1e-3
+
+#: From a step along one input's direction to some outputs, the same on every rank.
+Outputs = Callable[[float], Array]
 
 
-def taylor_rate(functional: ReducedFunctional, near: Plan, flux_scale: float) -> float:
-    """The best rate of a few tests, at random points close to a plan.
+@dataclass(frozen=True)
+class SlopeTest:
+    """Of one input. ``error`` is relative, and the largest among the outputs."""
 
-    A test that straddles a kink fails though the gradient is right, so the next one is narrower.
-    With a wrong gradient every rate is 1.
-    """
-    random = np.random.default_rng(near.ranks.comm.rank)
-    size = near.ranks.max(np.abs(near.values)) or flux_scale
-    best = -np.inf
-    for width in (1.0, 1e-1, 1e-2, 1e-2, 1e-3, 1e-3):
-        point = near.like(near.values + size * random.uniform(0.05, 0.1, near.values.shape))
-        direction = near.like(size * width * random.uniform(0.5, 1, near.values.shape))
-        with contextlib.redirect_stdout(io.StringIO()), np.errstate(all="ignore"):
-            best = np.fmax(best, taylor_test(functional, point, direction))
-        if best >= GOOD_RATE:
+    key: str
+    error: float
+    has_effect: bool = True
+    is_seen: bool = True
+
+    @property
+    def has_passed(self) -> bool:
+        return self.is_seen and self.error <= AGREEMENT
+
+    def __str__(self) -> str:
+        if not self.is_seen:
+            return unseen_message(self.key)
+        if not self.has_effect:
+            return f"{self.key}: has no effect on the cost or the limits, so it is not tested."
+        if self.has_passed:
+            return f"{self.key}: the slopes match fresh runs to {max(self.error, 1e-16):.0e}."
+        return f"{self.key}: a slope is {self.error:.1%} off the difference of fresh runs."
+
+
+@dataclass(frozen=True)
+class GradientTest:
+    """``changes_phase`` says whether anything melts or freezes at the point of the test."""
+
+    slopes: list[SlopeTest]
+    changes_phase: bool
+
+    def rate(self) -> float:
+        """The order of the Taylor remainder: 2 if every slope is right, and else 1. It warns."""
+        for slope in self.slopes:
+            if not (slope.has_passed and slope.has_effect):
+                warnings.warn(str(slope), RuntimeWarning, stacklevel=4)
+        return 2.0 if all(slope.has_passed for slope in self.slopes) else 1.0
+
+    def with_unseen(self, keys: set[str]) -> "GradientTest":
+        slopes = [replace(s, is_seen=False) if s.key in keys else s for s in self.slopes]
+        return replace(self, slopes=slopes)
+
+
+def unseen_message(key: str) -> str:
+    return (
+        f"{key}: the search cannot see all that it does, since it acts by a jump or has no slope "
+        "here. Write a smooth formula, such as one with tanh in place of where, or run the case "
+        "at several fixed values of it."
+    )
+
+
+def compare(key: str, expected: Outputs, fresh: Outputs, sizes: Array) -> SlopeTest:
+    """The change that the slopes lead one to expect, against that of fresh runs."""
+    errors = np.full(len(sizes), np.inf)
+    for step in _STEPS:
+        wanted, found = expected(step) - expected(-step), fresh(step) - fresh(-step)
+        signal = np.maximum(np.abs(wanted), np.abs(found)) + _SLIGHT * 2 * step * sizes
+        errors = np.fmin(errors, np.abs(wanted - found) / signal)
+        if errors.max() <= AGREEMENT:
             break
-    return float(best)
+    test = SlopeTest(key, float(errors.max()))
+    if wanted.any() or not test.has_passed:
+        return test
+    here = fresh(0.0)
+    has_effect = any((np.abs(far - here) > _SLIGHT**2 * sizes).any() for far in _leaps(fresh))
+    return replace(test, has_effect=has_effect, is_seen=not has_effect)
 
 
-def model_rate(evaluate: Callable[[Array], Model], near: Model, region: Region) -> float:
-    """Likewise for a model's cost, and for the sum of the worst of its rows in each group."""
-    random, best = np.random.default_rng(0), -np.inf
-    span = np.minimum(region.scales, region.upper - region.lower)
-    inwards = np.where(near.x > region.upper - span / 4, -span, span)
-    for width in (1e-2, 1e-3, 1e-4, 1e-4, 1e-5, 1e-6):
-        here = evaluate(near.x + inwards * random.uniform(0.05, 0.1, len(span)))
-        direction = width * inwards * random.uniform(0.5, 1, len(span))
-        errors = np.array([_remainders(here, evaluate(here.x + direction / n)) for n in (1, 2)])
-        is_exact = errors[0] <= 1e-10 * np.array([abs(here.value) + here.noise, 1])
-        with np.errstate(all="ignore"):
-            best = max(best, np.where(is_exact, 2, np.log2(errors[0] / errors[1])).min())
-        if best >= GOOD_RATE:
-            break
-    return float(best)
+def compare_model(
+    key: str,
+    here: Model,
+    fresh: Callable[[Array], Model],
+    direction: Array,
+    bounds: tuple[Array, Array],
+) -> SlopeTest:
+    """For a model's cost, and for the worst of its rows in each group."""
+    groups = len(here.weights)
+    used = np.isfinite(here.rows.worst(groups)) & (np.arange(groups) > 0)
+
+    def outputs(model: Model, step: Array) -> Array:
+        cost = model.value + model.gradient @ step + model.peak(step)
+        return np.r_[cost, model.rows.worst(groups, step)[used]]
+
+    def along(step: float) -> Array:
+        return np.clip(here.x + step * direction, *bounds)
+
+    still = np.zeros_like(direction)
+    return compare(
+        key,
+        lambda step: outputs(here, along(step) - here.x),
+        lambda step: outputs(fresh(along(step)), still),
+        np.abs(outputs(here, still)) + np.r_[here.noise, np.ones(used.sum())],
+    )
 
 
-def _remainders(here: Model, there: Model) -> tuple[float, float]:
-    step, groups = there.x - here.x, len(here.weights)
-    worst, expected = there.rows.worst(groups), here.rows.worst(groups, step)
-    used = np.isfinite(worst) & np.isfinite(expected)
-    of_cost = there.value - here.value - here.gradient @ step
-    return float(abs(of_cost)), np.abs(worst[used] - expected[used]).sum()
+def _leaps(fresh: Outputs) -> Iterator[Array]:
+    for leap in _LEAPS:
+        with suppress(SolveError):
+            yield fresh(leap)

@@ -12,6 +12,9 @@ from .labels import Labels
 from .stored import StoredRun
 
 ASKED: dict[str, Any] = {"color": "#d62728", "linestyle": "--", "linewidth": 1.2}
+_NO_BOUND = 1e19  # As for the search.
+#: A bound that is further off than so many of the curve's heights would flatten it.
+_IN_VIEW = 20
 
 
 def goal_figures(run: StoredRun, labels: Labels) -> dict[str, Figure]:
@@ -40,7 +43,8 @@ def _inputs(run: StoredRun, labels: Labels) -> Figure:
     for axes, (name, given) in zip(grid, inputs.items(), strict=True):
         axes.stairs(run.history[f"input_{name}"][1:], time, baseline=None, linewidth=2, zorder=3)
         for side in {"min", "max"} & given.keys():
-            axes.axhline(given[side], **ASKED)
+            if abs(given[side]) < _NO_BOUND:
+                axes.axhline(given[side], **ASKED)
         axes.set_ylabel(labels(f"inputs.{name}"))
         axes.use_sticky_edges = False
     return figure
@@ -51,6 +55,10 @@ def _limits(run: StoredRun, labels: Labels) -> Figure:
     figure, grid = _grid(len(limits), labels)
     for axes, limit in zip(grid, limits, strict=True):
         values, allowed = (run.history[limit["column"] + end][1:] for end in ("", "_allowed"))
+        gaps = np.abs(allowed - values)
+        reach = _IN_VIEW * max(gaps.min(), np.ptp(values))
+        if limit["when"] == "always":
+            allowed = np.where(gaps <= min(reach or np.inf, _NO_BOUND), allowed, np.nan)
         axes.plot(time, values, linewidth=2)
         if limit["when"] == "end":
             axes.plot(time[-1], allowed[-1], "_", markersize=18, mew=2, color=ASKED["color"])

@@ -33,8 +33,8 @@ class History:
         self._ranks = stepper.symbols.ranks
         self.balance: Balance | None = None
         self._has_warned = False
-        #: What is summed over the run: the heat that has entered, and a tally for each limit.
-        self.energy_input = 0.0
+        #: What is summed over the run: the heat in, the heat out, and a tally for each limit.
+        self.energy_input = self.heat_removed = 0.0
         self.tallies: list[Tally] = []
         problem, equation = stepper.problem, stepper.equation
         if problem.controlled:
@@ -65,7 +65,7 @@ class History:
         balance.start += gained / self._ranks.sum(stepper.volumes)
         balance.supplied, balance.moved = books.supplied, books.moved
         history.energy_input, history.tallies = self.energy_input, self.tallies
-        history._has_warned = self._has_warned
+        history.heat_removed, history._has_warned = self.heat_removed, self._has_warned
         return history
 
     def _row(self, instant: Instant) -> dict[str, float]:
@@ -76,6 +76,7 @@ class History:
         flows = self.balance.heat_flows(state, instant.flux)
         length, sides = instant.time - float(before.time), stepper.problem.sides
         self.energy_input += length * sum(max(flow, 0) for flow in flows.values())
+        self.heat_removed += length * sum(max(-flow, 0) for flow in flows.values())
         row = {
             "step": instant.step,
             "time": instant.time,
@@ -94,10 +95,11 @@ class History:
         if stepper.flow_step is not None:
             row["recovered"] = int(instant.time in stepper.flow_step.recovered)
         row["melted_share"] = row["liquid_volume"] / (ranks.sum(stepper.meltable) or 1)
-        row["energy_input"] = self.energy_input
+        row["energy_input"], row["heat_removed"] = self.energy_input, self.heat_removed
         if (goal := instant.goal) is not None:
             row |= {k.COLUMN + k.name: instant.inputs[k.name] for k in goal.inputs}
             row |= goal.errors(instant.time, temperature, liquid)
+            row |= goal.strays(instant.time, liquid)
             if goal.flux_bounds is not None and instant.decision is not None:
                 row["control_min"], row["control_max"] = instant.decision.extremes
             if goal.watches:

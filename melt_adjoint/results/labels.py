@@ -1,5 +1,6 @@
 """The units of a case, for its figures and sentences."""
 
+from collections.abc import Sequence
 from typing import Any
 
 
@@ -16,7 +17,7 @@ class Labels:
             "m/s": ["speed"],
             "K/s": ["temperature rate"],
             "W/m²": ["flux"],
-            f"J{per}": ["stored heat", "energy"],
+            f"J{per}": ["stored heat", "energy", "heat removed"],
             f"W{per}": ["heat flow in", "heat flow", "power"],
         }
         self._units = {name: unit for unit, names in by_unit.items() for name in names} | {
@@ -41,6 +42,10 @@ class Labels:
         number = f"{value:,.0f}" if 1e3 <= abs(value) < 1e6 else f"{value:.{digits}g}"
         unit = self._units.get(quantity) or self._units.get(quantity.replace("_", " "), "")
         return f"{number} {unit}".strip()
+
+    def place(self, point: Sequence[float]) -> str:
+        pairs = zip("xyz", point, strict=False)
+        return ", ".join(f"{axis} = {self.amount(value, axis)}" for axis, value in pairs)
 
     def time(self, value: float) -> str:
         return f"t = {self.amount(value, 'time')}"

@@ -1,5 +1,6 @@
 """A run's verdict in plain words, for the terminal and the report."""
 
+import math
 from collections.abc import Iterator
 from itertools import combinations
 from typing import Any
@@ -9,14 +10,23 @@ from .labels import Labels
 Entry = dict[str, Any]
 
 _MOST_STRETCHES = 3
+_NEXT_TO_NONE = 1e-3  # Of the heat that flows the other way.
 _SUBJECTS = {
     "temperature": "the temperature",
     "temperature_rate": "the temperature's rate",
     "melted_share": "the melted share",
     "power": "the power",
     "energy": "the energy",
+    "heat_removed": "the heat removed",
 }
-_LEAST = {"time": "time", "energy": "energy", "temperature_max": "peak temperature"}
+_LEAST = {
+    "time": "time",
+    "energy": "energy",
+    "heat_removed": "heat removed",
+    "temperature_max": "peak temperature",
+}
+#: Each of these counts the heat that flows one way, and none of what flows the other.
+_OTHER_WAY = {"energy": "heat_removed", "heat_removed": "energy"}
 
 
 class Verdict:
@@ -24,18 +34,44 @@ class Verdict:
 
     def __init__(self, summary: dict[str, Any]) -> None:
         self._goal, self._case, self._labels = summary["goal"], summary["case"], Labels(summary)
-        self._totals, self._is_doubtful = summary["totals"], summary["totals"].get("unconverged")
+        self._totals = summary["totals"]
+        self._doubts = list(self._reasons_for_doubt())
+        self._is_doubtful = bool(self._doubts)
+
+    def _reasons_for_doubt(self) -> Iterator[str]:
+        """Why the plan may not be the best, or a goal that it misses may be within reach."""
+        totals = self._totals
+        if lost := totals.get("failed_trials"):
+            yield (
+                f"The search lost {lost:,} trial{'s' * (lost > 1)} to failed steps. Try a shorter "
+                "time.step, or narrower bounds."
+            )
+        if totals.get("unconverged"):
+            yield "The search did not converge."
+        for key in totals.get("unseen_inputs", ()):
+            yield f"The search cannot see all that {key} does. Try other values of it."
+        horizon = self._case.get("control", {}).get("horizon", "full")
+        if horizon != "full":
+            if "minimise" in self._case.get("target", {}) and horizon < totals["steps"]:
+                yield f"Each search looked only control.horizon = {horizon} steps ahead."
+        elif "evaluations" in totals and totals.get("extended_at", math.inf) < totals["time"]:
+            yield (
+                f"The steps up to {self._labels.time(totals['extended_at'])} were planned for an "
+                "earlier time.end, so the plan is the best only from there on. A fresh run may "
+                "do better."
+            )
 
     @property
     def headline(self) -> str:
         if not self._goal["met"]:
             return "The goal was not met."
-        return "The goal was met" + ", but a better plan may exist" * bool(self._is_doubtful) + "."
+        return "The goal was met" + ", but a better plan may exist" * self._is_doubtful + "."
 
     def lines(self) -> Iterator[str]:
         """What was asked and what was reached, what binds, and what it took."""
         amount = self._labels.amount
         yield from map(self.target, self._goal["targets"])
+        yield from self._doubts
         for limit in self._goal["limits"]:
             yield self.limit(limit)
         for bound in self._goal["bounds"]:
@@ -50,6 +86,16 @@ class Verdict:
             out = f", and {amount(lost, 'energy')} came out" * (lost > 1e-3 * energy + 1e-12)
             yield f"In {amount(time, 'time')}, {amount(energy, 'energy')} of heat went in{out}."
         given = self._case.get("target", {})
+        if (least := given.get("minimise")) in _OTHER_WAY and "heat_removed" in self._totals:
+            heats = {
+                "energy": self._totals["energy_input"],
+                "heat_removed": self._totals["heat_removed"],
+            }
+            if heats[least] < _NEXT_TO_NONE * heats[_OTHER_WAY[least]]:
+                yield (
+                    f"Next to no heat flows the way that '{least}' counts, so other plans may be "
+                    f"as good. For the other way, set target.minimise = '{_OTHER_WAY[least]}'."
+                )
         if "solid_fraction" in given and "temperature" not in given:
             yield (
                 "For a front, target.melted gives a calmer plan than solid_fraction alone, and "
@@ -97,14 +143,27 @@ class Verdict:
         if entry["of"] in _LEAST:
             if not all(limit["met"] for limit in self._goal["limits"]):
                 return f"The {_LEAST[entry['of']]} of the closest plan is {amount('reached', 4)}."
+            if self._is_doubtful:
+                return f"The {_LEAST[entry['of']]} of this plan is {amount('reached', 4)}."
             return f"The least {_LEAST[entry['of']]} is {amount('reached', 4)}."
         if entry["of"] == "temperature_error":
             return f"The temperature ends {amount('reached', 3)} from the wanted one (rms)."
-        if "mean" not in entry:
-            return f"The front ends {amount('reached')} from the wanted one."
+        text = f"The front ends {amount('reached')} from the wanted one."
+        if "mean" in entry:
+            text = (
+                f"The front is {amount('mean')} from the wanted one on average, "
+                f"{amount('reached')} at the end, and {amount('largest')} at its worst time, "
+                f"{self._labels.time(entry['time'])}."
+            )
+        return f"{text} {self._stray(entry['stray'])}" if "stray" in entry else text
+
+    def _stray(self, stray: Entry) -> str:
+        labels = self._labels
+        first = f", and is first astray at {labels.time(stray['first_time'])}"
         return (
-            f"The front is {amount('mean')} from the wanted one on average, {amount('reached')} "
-            f"at the end, and at most {amount('largest')}, at {self._labels.time(entry['time'])}."
+            f"Material in the wrong phase lies {labels.amount(stray['distance'], 'x', 2)} from the "
+            f"wanted front, at {labels.time(stray['time'])} and {labels.place(stray['place'])}"
+            f"{first * bool(stray['first_time'] < stray['time'])}."
         )
 
     def _demand(self, limit: Entry) -> str:
@@ -116,13 +175,25 @@ class Verdict:
         return f"{_SUBJECTS[limit['of']]}{place} {side} {asked}"
 
     def limit(self, limit: Entry) -> str:
-        reached = self._labels.amount(limit["reached"], limit["of"])
+        labels, of = self._labels, limit["of"]
+        reached = labels.amount(limit["reached"], of)
         text = f"{limit['key']}, {self._demand(limit)}, is {'kept' if limit['met'] else 'broken'}"
+        # A run that an earlier release stored has no tolerance, place or first time.
+        is_past = (limit["reached"] > limit["asked"]) == (limit["side"] == "max")
+        is_past &= reached != labels.amount(limit["asked"], of)
+        if limit["met"] and is_past and "tolerance" in limit:
+            difference = "temperature_error" if of == "temperature" else of
+            text += f" to within {labels.amount(limit['tolerance'], difference, 2)}"
+        places = [labels.place(limit["place"])] if limit.get("place") else []
         if limit["when"] == "end":
-            return f"{text}: it is {reached}."
+            return f"{text}: it is {', at '.join([reached, *places])}."
         if limit["met"] and limit["binds"]:
-            return f"{text}, and binds {self._when(limit['binds'])}."
-        return f"{text}: it reaches {reached}, at {self._labels.time(limit['time'])}."
+            worst = ", at ".join([reached, *places])
+            return f"{text}, and binds {self._when(limit['binds'])}: it reaches {worst}."
+        text += f": it reaches {reached}, at {' and '.join([labels.time(limit['time']), *places])}."
+        if limit.get("first_broken") is not None:
+            text += f" It is first broken at {labels.time(limit['first_broken'])}."
+        return text
 
     def _bound(self, bound: Entry) -> str:
         owner, _, side = bound["key"].rpartition(".")

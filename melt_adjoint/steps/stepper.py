@@ -108,8 +108,9 @@ class Stepper:
         self._initial = StartingHeat(problem, self.law, symbols, problem.initial)
         self._no_flux = fd.Function(space, name="flux")
         self.guard = Guard(problem, symbols)
-        self.guard.settled.hold("time.step", time_step)
-        self.guard.settled.hold("solver.smoothing", smoothing)
+        for name, value in {"time.step": time_step, "solver.smoothing": smoothing}.items():
+            self.guard.settled.hold(name, value)
+            symbols.freeze(name, value)
         if isinstance(self.law, InterfaceLaw):
             self.guard.settled.hold("the order in which the materials melt", self.law.order)
 

@@ -9,13 +9,13 @@ from ..control.fitting.fitter import Fitter
 from ..control.march import march, step_times
 from ..control.scheduler import Scheduler
 from ..errors import SolveError
-from ..optimisers.taylor import GOOD_RATE
+from ..optimisers.taylor import GradientTest
 from ..results.history import History
 from .observer import Observer
 from .parts import show_parts
 from .study import study
 
-_MOST_STEPS = 10  # Of a longer horizon, only so many are tested.
+_MOST_STEPS = 10  # Of a Controller's horizon. Its test raises the flux until they melt.
 
 
 def check(loaded: LoadedCase, observer: Observer) -> None:
@@ -43,19 +43,14 @@ def check(loaded: LoadedCase, observer: Observer) -> None:
             observer.say("It has no control, so there is no gradient to test.")
         elif isinstance(controller, Controller | Scheduler | Fitter):
             if isinstance(controller, Fitter):
-                rate = controller.check_gradient()
+                test = controller.gradient_test()
+            elif isinstance(controller, Scheduler):
+                test = controller.gradient_test(end=case.time.end)
             else:
-                rate = controller.check_gradient(
+                test = controller.gradient_test(
                     end=min(case.time.end, _MOST_STEPS * case.time.step)
                 )
-            if not rate >= GOOD_RATE:
-                raise SolveError(
-                    f"the gradient failed its Taylor test: the rate is {rate:.2f}, not 2."
-                )
-            observer.say(
-                f"The gradient passed its Taylor test: rate {rate:.2f} (at least {GOOD_RATE} is "
-                "right)."
-            )
+            _report(test, observer, can_melt=stepper.problem.leading_region.material.melts)
         elif controller.decide(start).converged:
             observer.say(
                 "The penalty method uses no gradient from the tape. Its first instant meets the "
@@ -65,3 +60,12 @@ def check(loaded: LoadedCase, observer: Observer) -> None:
             raise SolveError(
                 "the first instant of the penalty method does not meet the optimality system."
             )
+
+
+def _report(test: GradientTest, observer: Observer, *, can_melt: bool) -> None:
+    if failed := [str(slope) for slope in test.slopes if not slope.has_passed]:
+        raise SolveError(f"the gradient failed its Taylor test. {' '.join(failed)}")
+    lines = ["The gradient passed its Taylor test.", *map(str, test.slopes)]
+    if can_melt and not test.changes_phase:
+        lines.append("Nothing melts or freezes at the settings tried, so that part is not tested.")
+    observer.say("\n  ".join(lines))

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from ..cases.schema import Case
+from ..cases.schema import Case, Control
 from ..errors import InputError
 from ..results import folder as names
 from ..results.checkpoint import read_record
@@ -43,6 +43,10 @@ def _refuse_changes(stored: dict[str, Any], case: dict[str, Any]) -> None:
     # Validating fills in any key that is newer than the stored run.
     old = dict(dotted(Case.model_validate(stored).model_dump(mode="json", exclude_none=True)))
     new = dict(dotted(case))
+    if (old.get("control.cost"), new.get("control.cost")) == (Control().cost, 0) and (
+        Case.model_validate(stored).is_scheduled and "target.temperature" not in old
+    ):
+        old["control.cost"] = 0  # Format 1 may hold the paper's default, where none was charged.
     for key in sorted((old.keys() | new.keys()) - set(_FREE_TO_CHANGE)):
         if old.get(key) != new.get(key):
             was, now = (repr(values[key]) if key in values else "not set" for values in (old, new))

@@ -33,6 +33,7 @@ def capture(job: Job, history: History, instant: Instant, record: dict[str, Any]
     record = record | {
         "heat": [balance.supplied, balance.moved],
         "energy_input": history.energy_input,
+        "heat_removed": history.heat_removed,
         "tallies": list(map(astuple, history.tallies)),
         "controller": memory,
         "converged": instant.converged,
@@ -57,6 +58,7 @@ def restore(job: Job, history: History, saved: Checkpoint) -> State:
     balance.start = read(restored("initial_enthalpy"))
     balance.supplied, balance.moved = record["heat"]
     history.energy_input = record.get("energy_input", 0.0)
+    history.heat_removed = record.get("heat_removed", 0.0)
     history.tallies = [Tally(*tally) for tally in record.get("tallies", ())]
     if job.controller and "flux" in saved.functions:
         latest = Decision(

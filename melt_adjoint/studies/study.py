@@ -42,7 +42,7 @@ def _collected_warnings(observer: Observer) -> Iterator[list[str]]:
     with warnings.catch_warnings():
         warnings.simplefilter("always", InputWarning)
         warnings.filterwarnings(
-            "always", "the (optimiser|flow step)|target|unknowns|measured", RuntimeWarning
+            "always", "the (optimiser|flow step)|target|inputs|unknowns|measured", RuntimeWarning
         )
         warnings.showwarning = hear  # type: ignore[assignment]
         yield collected

@@ -50,8 +50,9 @@ class Summary:
         totals = self.totals
         totals["steps"] = row["step"]
         totals |= {name: row[name] for name in ("time", "liquid_volume", "stored_heat")}
-        if not instant.step or "energy_input" in totals:  # An earlier release did not count it.
-            totals["energy_input"] = row["energy_input"]
+        for name in ("energy_input", "heat_removed"):
+            if not instant.step or name in totals:  # An earlier release did not count it.
+                totals[name] = row[name]
         if "nodes" in row:
             totals["nodes"] = max(totals.get("nodes", 0), row["nodes"])
 
@@ -66,6 +67,10 @@ class Summary:
         }
         if "converged" in row:
             terms["unconverged"] = 1 - row["converged"]
+        if (decision := instant.decision) is not None:
+            terms["failed_trials"] = decision.failed_trials
+            if unseen := {*decision.unseen_inputs, *totals.get("unseen_inputs", ())}:
+                totals["unseen_inputs"] = sorted(unseen)
         for name, term in terms.items():
             totals[name] = totals.get(name, 0) + term * (instant.step > 0)
 
@@ -80,6 +85,8 @@ class Summary:
 
     def recall(self, memory: dict[str, Any]) -> None:
         self.totals, self.solve_seconds = dict(memory["totals"]), memory["solve_seconds"]
+        if memory["case"]["time"]["end"] != self.case["time"]["end"]:
+            self.totals["extended_at"] = self.totals["time"]
         self.warnings[:] = dict.fromkeys(memory["warnings"] + self.warnings)
 
     def content(self, status: Status = "running", error: str = "") -> dict[str, Any]:

@@ -4,11 +4,12 @@ Replaying a tape then never changes a user's function.
 """
 
 from collections.abc import Callable, Iterable
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
+from ufl.core.expr import Expr
 
 from ..arrays import Array, read, write
 from ..calculus import leaves, substitute
@@ -22,6 +23,14 @@ T = TypeVar("T")
 class Slopes(Protocol):
     def __call__(self, at: Point, *by: Symbol) -> Array:
         """A derived symbol's derivative by one number that it reads, or by two."""
+
+
+class Frozen(NamedTuple):
+    """Something that has been read once and for all, so that no derivative is taken by it."""
+
+    name: str
+    source: Any
+    values: Array | None = None
 
 
 def terminals(*expressions: Any) -> list[Any]:
@@ -52,6 +61,11 @@ class Symbols:
         #: Of the derived symbols that a derivative can pass through.
         self.slopes: dict[Symbol, Slopes] = {}
         self.records: dict[Symbol, Any] = {}
+        mesh = space.mesh()
+        self.frozen = [
+            Frozen("mesh", mesh.coordinates, read(mesh.coordinates)),
+            Frozen("mesh", mesh),
+        ]
         self.recurrence = Recurrence(self.time)
         self._twins: dict[Any, Any] = {time: self.time, self.time: self.time}
         self._calls: dict[Any, Any] = {}
@@ -59,6 +73,13 @@ class Symbols:
         self._zeros: dict[Any, Array] = {}
         self._loaded: Point = {}
         self.step = self.derive((), lambda at: np.array([usual_step]), self.number())
+
+    def freeze(self, name: str, value: Any) -> None:
+        """Note a number that has been read, which may hold functions that the user could vary."""
+        if isinstance(value, Expr):
+            self.frozen += [
+                Frozen(name, f, read(f)) for f in terminals(value) if isinstance(f, fd.Function)
+            ]
 
     def number(self) -> fd.Function:
         return _blank(self.time)

@@ -96,6 +96,11 @@ class OperationBlock(Block):
                 read(variable.saved_output), at[name]
             ):
                 self._corrections[name] = variable, variable.checkpoint, at[name]
+        # These come last. The block depends on them only so as to refuse them as controls.
+        self._frozen = [] if self._is_bare else operation.symbols.frozen
+        for frozen in self._frozen:
+            upstream.depend_as_it_is(self, frozen.source)
+        self._first_copies = [d.checkpoint for d in self.get_dependencies()[len(sources) :]]
 
     def __str__(self) -> str:
         return type(self._operation).__name__
@@ -113,6 +118,7 @@ class OperationBlock(Block):
 
     def prepare_recompute_component(self, inputs: list[Any], relevant_outputs: Any) -> Point:
         self._has_adjoint = False
+        self._refuse_frozen(self._thawed(inputs))
         self._settings = {name: self._operation.symbols.present(name) for name in self._settings}
         previous = self._by_output(
             None if output.checkpoint is None else output.saved_output
@@ -187,7 +193,7 @@ class OperationBlock(Block):
         block_variable.hessian_value = _dual(inputs[idx], change, block_variable.hessian_value)
 
     def _point(self, inputs: list[Any]) -> Point:
-        at = dict(zip(self._names, map(values_of, inputs), strict=True))
+        at = dict(zip(self._names, map(values_of, inputs[: len(self._names)]), strict=True))
         for name, (variable, older, values) in self._corrections.items():
             if variable.checkpoint is older:  # Otherwise a replay has given it a new value.
                 at[name] = values
@@ -204,7 +210,7 @@ class OperationBlock(Block):
     def _linearisation_point(self, inputs: list[Any]) -> Point:
         if self.adj_state is not None:
             return self.adj_state
-        variables = [*self.get_dependencies(), *self.get_outputs()]
+        variables = [*self.get_dependencies()[: len(self._names)], *self.get_outputs()]
         # In place of a value that it has freed, pyadjoint would hand out the one first recorded.
         was_replayed = self._is_scheduled and self._tape.recompute_count
         if was_replayed and any(variable.checkpoint is None for variable in variables):
@@ -226,7 +232,30 @@ class OperationBlock(Block):
         pairs = zip(self._wanted(moved), moved, strict=True)
         return {symbol: values_of(dependency.tlm_value) for symbol, (_, dependency) in pairs}
 
+    def _thawed(self, inputs: list[Any]) -> Iterator[int]:
+        """The frozen dependencies to which a replay has given other values."""
+        ranks, pairs = (
+            self._operation.symbols.ranks,
+            zip(self._frozen, self._first_copies, strict=True),
+        )
+        for index, (frozen, first) in enumerate(pairs, len(self._names)):
+            if frozen.values is None or self.get_dependencies()[index].checkpoint is first:
+                continue
+            if not ranks.same(frozen.values, read(inputs[index])):
+                yield index
+
+    def _refuse_frozen(self, varied: Iterable[int]) -> None:
+        for index in varied if self._frozen else ():
+            if index >= len(self._names):
+                name = self._frozen[index - len(self._names)].name
+                raise InputError(
+                    f"{name}: cannot be a control, or follow from one: a Stepper reads it only "
+                    "once, and takes no derivative by it. Use differences of runs, each with a "
+                    "new Stepper."
+                )
+
     def _wanted(self, dependencies: list[tuple[int, Any]]) -> list[Symbol]:
+        self._refuse_frozen(index for index, _ in dependencies)
         wanted, symbols = [self._names[i] for i, _ in dependencies], self._operation.symbols
         for symbol in wanted:
             if isinstance(symbol, fd.Constant) or symbol is symbols.time or symbol is symbols.step:

@@ -43,6 +43,7 @@ def test_a_controlled_run_writes_all_its_files(tmp_path):
     assert "3/3" in printed
     history, control = (read_columns(tmp_path / name) for name in ("history.csv", "control.csv"))
     assert set(history) == {
+        *("heat_removed", "stray", "stray_x", "stray_y"),
         *("step", "time", "liquid_volume", "stored_heat", "temperature_max", "energy_error"),
         *("melted_share", "energy_input", "front_error", "temperature_error"),
         *("control_min", "control_max"),

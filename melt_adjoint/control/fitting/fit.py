@@ -52,8 +52,8 @@ class Fit:
         no_past = np.zeros((0, len(unknowns)))
         self.basis = Basis(knobs, np.array(times[:-1]), stepper.time_step, no_past, _MOST_VARIABLES)
         needs_flows = any(gauge.quantity.needs_flows for gauge in self.gauges)
-        self._forecast = Forecast(stepper, knobs, needs_flows=needs_flows)
-        self._forecast.expect(len(times))
+        self.forecast = Forecast(stepper, knobs, needs_flows=needs_flows)
+        self.forecast.expect(len(times))
         units = np.eye(self.basis.size)
         self._changes = [
             np.diff(units[course.variables], axis=0) / np.sqrt(np.diff(course.times))[:, None]
@@ -80,6 +80,8 @@ class Fit:
         return self.scales.plain(np.array([self.basis.settings(x, step).values for step in steps]))
 
     def misfits(self, x: Array) -> list[Misfit]:
+        if self.forecast.is_fresh:
+            return self._simulate(x)
         if (key := x.tobytes()) not in self._known:
             self._known[key] = self._simulate(x)
         return self._known[key]
@@ -171,7 +173,7 @@ class Fit:
 
     def _simulate(self, x: Array) -> list[Misfit]:
         self.evaluations += 1
-        forecast, usual = self._forecast, self._stepper.time_step
+        forecast, usual = self.forecast, self._stepper.time_step
         settings = self.scales.values(self.basis.settings(x, 0))
         no_flux = self._knobs.flux(settings, len(self._stepper.volumes))
         fields = forecast.begin(None, settings)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -9,14 +10,16 @@ import numpy as np
 from pyadjoint import no_annotations
 
 from ...errors import InputError
-from ...optimisers.taylor import model_rate
+from ...optimisers.taylor import GradientTest
 from ...steps.state import State
 from ...steps.stepper import Stepper
 from ..decision import Decision, Draft
 from ..goal import Goal
+from ..gradient_tests import of_models
 from ..inputs import Unknown
 from ..march import step_times
 from ..playback import Playback
+from ..unseen import inputs_in_jumps
 from .findings import Findings
 from .fit import Fit, Solution
 from .gauges import Measured
@@ -55,9 +58,13 @@ class Fitter(Playback):
         return replace(decision, evaluations=evaluations, converged=self._solution.converged)
 
     @no_annotations
-    def check_gradient(self) -> float:
-        x = self._first
-        return model_rate(self.fit.model, self.fit.model(x), self.fit.region(x))
+    def gradient_test(self) -> GradientTest:
+        fit, x = self.fit, self._first
+        pairs = zip(fit.unknowns, fit.basis.courses, strict=True)
+        named = {unknown.key: course.variables for unknown, course in pairs}
+        model = partial(fit.model, trust=fit.assess(x, converged=False).trust)
+        test = of_models(self.stepper, fit.forecast, model, x, fit.region(x), named)
+        return test.with_unseen(inputs_in_jumps(self.goal, fit.times))
 
     def findings(self) -> Findings:
         assert self._solution is not None

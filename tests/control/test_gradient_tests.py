@@ -1,0 +1,203 @@
+"""The test of a gradient passes a right one, and fails each wrong one."""
+
+from functools import cache
+
+import firedrake as fd
+import pytest
+from firedrake.adjoint import Control, ReducedFunctional
+from support import cli, formula, long, on_ranks, real, settings, split, taping
+
+from melt_adjoint import (
+    Boundary,
+    Controller,
+    Input,
+    InputError,
+    Limit,
+    Material,
+    Problem,
+    Scheduler,
+    Stepper,
+    Target,
+    march,
+)
+from melt_adjoint.control.actuator import Actuate
+from melt_adjoint.control.lagrangian import LimitTerm
+from melt_adjoint.steps.flow_step import FlowStep
+from melt_adjoint.steps.flows import _Reaction
+from melt_adjoint.steps.heat_step import HeatStep
+from melt_adjoint.steps.pullback import PullBack
+from melt_adjoint.taping.chain import Chain
+from melt_adjoint.taping.means import Mean
+from melt_adjoint.taping.operations import Integral, Nodal
+
+
+@cache
+def own_terms():
+    def side_losses(v):
+        return 0.5 * v.temperature**3 * v.test * fd.dx
+
+    rod = Stepper(Problem(fd.IntervalMesh(50, 1.0), controlled=1, terms=[side_losses]), 0.05)
+    return Controller(rod, Target(temperature=0.5))
+
+
+@cache
+def cold_current():
+    """No flux within its bounds melts anything, and its cost sees nothing else."""
+    problem = Problem(
+        fd.IntervalMesh(12, 1.0), controlled=1, velocity=[-0.7], initial_temperature=-2
+    )
+    options = {"maximum": 0.1, "horizon": 3, "max_temperature": 1, "max_power": 1}
+    return Controller(Stepper(problem, 0.05), Target(solid_fraction=0), **options)
+
+
+@cache
+def oven():
+    mesh = split(fd.IntervalMesh(12, 1.0), 0.25)
+    wall, switch = (
+        Input(mesh, "wall", minimum=0, maximum=3),
+        Input(mesh, "switch", minimum=0, maximum=0.3, hold="always"),
+    )
+    latent = Input(mesh, "latent", minimum=0.5, maximum=2, hold="always")
+    problem = Problem(
+        mesh,
+        regions={7: Material(latent_heat=latent.value, melting_point=0.2)},
+        material=Material(),
+        boundaries={
+            1: Boundary(temperature=wall.value),
+            2: Boundary(flux=formula("2*(t < switch)", mesh, switch=switch.value)),
+        },
+        initial_temperature=-0.3,
+    )
+    limits = [
+        Limit(of, on=on, maximum=1) for of, on in [("power", 1), ("energy", 7), ("melted_share", 7)]
+    ]
+    target = Target(temperature=0.3, minimise="temperature_max")
+    return Scheduler(Stepper(problem, 0.05), target, inputs=[wall, switch, latent], limits=limits)
+
+
+@cache
+def conveyor():
+    mesh = fd.IntervalMesh(12, 1.0)
+    speed = Input(mesh, "speed", minimum=0.2, maximum=1)
+    problem = Problem(mesh, controlled=1, velocity=[speed.value], initial_temperature=-0.1)
+    target = Target(melted=formula("x < t", mesh))
+    return Scheduler(Stepper(problem, 0.05), target, inputs=[speed], maximum=5)
+
+
+def cavity():
+    material = Material(viscosity=1, expansion=1e3)
+    problem = Problem(
+        fd.UnitSquareMesh(4, 4),
+        material=material,
+        gravity=(0, -1),
+        controlled=1,
+        initial_temperature=-0.1,
+    )
+    return Stepper(problem, 0.1), Target(temperature=0.5)
+
+
+@cache
+def flow_by_adjoint():
+    return Controller(*cavity(), horizon=2)
+
+
+@cache
+def flow_by_tangents():
+    return Scheduler(*cavity(), maximum=8, shape="uniform")
+
+
+def scaled(result, factor):
+    if isinstance(result, dict):
+        return {name: scaled(part, factor) for name, part in result.items()}
+    if isinstance(result, tuple):
+        return tuple(scaled(part, factor) for part in result)
+    return factor * result
+
+
+def findings(job):
+    test = globals()[job]().gradient_test(end=0.3)
+    return [test.changes_phase, *(slope.has_passed and slope.has_effect for slope in test.slopes)]
+
+
+@pytest.mark.parametrize(
+    ("job", "ranks"),
+    [
+        *((job, 1) for job in ("own_terms", "cold_current", "oven", "conveyor")),
+        *(long(job, 1) for job in ("flow_by_adjoint", "flow_by_tangents")),
+        *(long(job, 2) for job in ("cold_current", "oven")),
+    ],
+)
+def test_right_slopes_pass_where_something_melts(job, ranks):
+    assert all(on_ranks(ranks, findings, job))
+
+
+@pytest.mark.parametrize(
+    ("job", "owner", "method", "factor"),
+    [
+        *((own_terms, HeatStep, "solve_adjoint", factor) for factor in (0.5, 0, -1, 1.01)),
+        (own_terms, HeatStep, "solve_tangent", 0.9),
+        *(
+            (cold_current, owner, "adjoint", 0.9)
+            for owner in (HeatStep, Nodal, Integral, PullBack, Actuate, LimitTerm)
+        ),
+        *(
+            (cold_current, owner, "tangent", 0.9)
+            for owner in (Nodal, Integral, PullBack, LimitTerm)
+        ),
+        (conveyor, HeatStep, "solve_tangent", 0.9),
+        *(long(oven, HeatStep, "solve_tangent", factor) for factor in (0.9, 0)),
+        long(oven, Nodal, "tangent", 0.9),
+        long(oven, _Reaction, "tangent", 0.9),
+        long(oven, _Reaction, "adjoint", 0.9),
+        long(oven, Integral, "tangent", 0.9),
+        long(oven, Chain, "tangent", 0.9),
+        long(oven, Mean, "_differentiate", 0.9),
+        long(conveyor, PullBack, "tangent", 0.9),
+        long(flow_by_adjoint, FlowStep, "solve_adjoint", 0.9),
+        long(flow_by_tangents, FlowStep, "solve_tangent", 0.9),
+    ],
+    ids=lambda value: getattr(value, "__name__", str(value)),
+)
+def test_each_spoilt_derivative_fails(job, owner, method, factor, monkeypatch):
+    right = getattr(owner, method)
+    monkeypatch.setattr(owner, method, lambda *a, **k: scaled(right(*a, **k), factor))
+    controller = job.__wrapped__() if owner is Mean else job()  # A mean keeps its slopes.
+    with pytest.warns(RuntimeWarning, match="off the difference of fresh runs"):
+        assert controller.check_gradient(end=0.3) < 1.9
+
+
+def test_the_command_names_each_input_that_the_search_cannot_see(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    changes = settings(
+        "mesh.cells=[10]",
+        "time.step=5000",
+        "inputs.skin={min=0.001,max=0.01,hold='always'}",
+        "material.conductivity='where(x < skin, 0.2, 1)'",
+    )
+    status, printed = cli("check", "fastest-thaw", *changes)
+    assert status == 1
+    assert "inputs.skin: the search cannot see" in printed
+    assert "inputs.air" not in printed
+
+
+@pytest.mark.parametrize("by", ["coordinates", "displacement", "time.step"])
+def test_a_derivative_that_is_not_taken_is_an_error(by):
+    mesh = fd.IntervalMesh(8, 1.0)
+    step, shift = real(mesh, 0.1), fd.Function(mesh.coordinates.function_space())
+    with taping():
+        control = Control(
+            {"coordinates": mesh.coordinates, "displacement": shift, "time.step": step}[by]
+        )
+        if by == "displacement":
+            mesh.coordinates.assign(mesh.coordinates + shift)
+        *_, last = march(Stepper(Problem(mesh, boundaries={1: Boundary(temperature=1)}), step), 0.2)
+        functional = ReducedFunctional(fd.assemble(last.state.temperature * fd.dx), control)
+    elsewhere = control.control.copy(deepcopy=True)
+    elsewhere.dat.data[:] += 0.01
+    for ask in (
+        functional.derivative,
+        lambda: functional.tlm(elsewhere),
+        lambda: functional(elsewhere),
+    ):
+        with pytest.raises(InputError, match=r"(mesh|time.step): cannot be a control"):
+            ask()
