@@ -1,8 +1,9 @@
 """The unit of an input's keys must fit what the input drives."""
 
 import firedrake as fd
+import numpy as np
 import pytest
-from support import ROOT
+from support import ROOT, long
 
 from melt_adjoint import InputError, InputWarning, Material, Problem, run
 from melt_adjoint.cases.load import load_case
@@ -95,3 +96,63 @@ def test_a_property_that_is_left_at_1_is_named(name):
     with pytest.warns(InputWarning, match=f"material: gives no .*{name or 'density'} = 1"):
         Problem(fd.UnitIntervalMesh(2), material=Material(**given) if name else None, **options)
     Problem(fd.UnitIntervalMesh(2), material=Material(**STEEL | {"density": 1.0}), **options)
+
+
+#: For each kind: some units, each with its size and its zero in SI, by definition.
+SPELLINGS = {
+    "length": [("mm", 1e-3, 0), ("in", 0.0254, 0), ("mil", 2.54e-5, 0)],
+    "time": [("min", 60, 0), ("hr", 3600, 0), ("ms", 1e-3, 0)],
+    "degrees": [("°C", 1, 273.15), ("degF", 5 / 9, 459.67 * 5 / 9), ("K", 1, 0)],
+    "conductivity": [("W/mK", 1, 0), ("kcal/mh°C", 4184 / 3600, 0), ("mW/(cm K)", 0.1, 0)],
+    "capacity": [("kJ/KgK", 1e3, 0), ("cal/g°C", 4184, 0)],
+    "transfer": [("W/m2°C", 1, 0), ("W/cm2K", 1e4, 0), ("kW/m²/°F", 1800, 0)],
+}
+
+
+@pytest.mark.parametrize("seed", [*map(long, range(6))])
+def test_a_case_in_drawn_units_runs_as_it_does_in_si(tmp_path, seed):
+    random = np.random.default_rng(seed)
+    air, start, melts = random.uniform([330, 270, 300], [400, 295, 320])
+
+    def heat(system, written):
+        def column(kind, name, values):
+            texts = written(kind, values)
+            return [f"{name} ({texts[0].partition(' ')[2]})", *(t.split()[0] for t in texts)]
+
+        def one(kind, value):
+            return written(kind, [value])[0]
+
+        rows = (
+            column("time", "time", [0, 300, 300, 900]),
+            column("degrees", "air", [air, air, 290, air]),
+        )
+        (tmp_path / "air.csv").write_text("\n".join(map(",".join, zip(*rows, strict=True))))
+        side = {"ambient": {"file": tmp_path / "air.csv", "value": "air"}, "emissivity": "80 %"}
+        given = {
+            "units": system,
+            "mesh": {"size": [one("length", 0.01)], "cells": [10]},
+            "time": {"step": one("time", 60), "end": one("time", 600)},
+            "material": {
+                "conductivity": one("conductivity", 0.3),
+                "heat_capacity": one("capacity", 2000),
+                "melting_point": one("degrees", melts),
+                "density": 800,
+                "latent_heat": 1e5,
+            },
+            "initial": {"temperature": one("degrees", start)},
+            "boundary": {"left": side | {"heat_transfer": one("transfer", 40)}},
+            "output": {"report": False, "fields": False},
+        }
+        history = run(given, tmp_path / system).history
+        return np.r_[history["heat_flow_left"], 1e6 * history["liquid_volume"]]
+
+    def in_si(kind, values):
+        unit = {"length": "m", "time": "s", "degrees": "K", "conductivity": "W/(m K)"}
+        unit |= {"capacity": "J/(kg K)", "transfer": "W/(m2 K)"}
+        return [f"{value} {unit[kind]}" for value in values]
+
+    def drawn(kind, values):
+        unit, size, zero = SPELLINGS[kind][random.integers(len(SPELLINGS[kind]))]
+        return [f"{(value - zero) / size} {unit}" for value in values]
+
+    assert heat("SI-celsius", drawn) == pytest.approx(heat("SI", in_si), rel=1e-6, abs=1e-3)

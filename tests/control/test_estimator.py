@@ -3,8 +3,8 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from exact import Neumann, under_a_ramp
-from support import long, on_ranks
+from exact import Neumann, behind_a_wall, under_a_ramp
+from support import STEEL, long, on_ranks
 
 from melt_adjoint import Boundary, Estimator, InputError, Material, Problem, Stepper, Unknown
 
@@ -74,3 +74,27 @@ def test_an_unknown_with_a_hold_is_followed_through_its_changes(hold, ranks):
     found, fluxes = on_ranks(ranks, follow_a_staircase, hold, 50)
     print(found)
     assert found == pytest.approx(fluxes, abs=0.06)
+
+
+@pytest.mark.parametrize("seed", [long(0), long(1)])
+def test_an_unknown_temperature_is_tracked_alike_in_kelvin_and_celsius(seed):
+    """A steel slab at 0 °C, whose wall is at 30 °C. Its time scale is 20 s."""
+    noise, found = np.random.default_rng(seed).normal(0, 0.5, (25, 3)), []
+    depths, times = np.array([0.2, 0.5, 0.9]), np.arange(1, 26) / 100
+    readings = 30 * np.array([behind_a_wall(x, times) for x in depths]).T + noise
+    for zero, units in ((0, "SI-celsius"), (273.15, "SI")):
+        mesh = fd.IntervalMesh(20, 0.01)
+        wall = Unknown(mesh, "wall", zero)
+        sides = {1: Boundary(temperature=wall.value)}
+        problem = Problem(
+            mesh, units=units, material=STEEL, boundaries=sides, initial_temperature=zero
+        )
+        observer = Estimator(
+            Stepper(problem, 0.2), depths[:, None] / 100, error=0.5, unknowns=[wall]
+        )
+        for row in readings:
+            estimate = observer.update(row + zero)
+        found.append([estimate.unknowns["wall"] - zero, estimate.errors["wall"]])
+    assert found[0] == pytest.approx(found[1], rel=1e-4)
+    wall, error = found[0]
+    assert abs(wall - 30) < 2 * error < 4

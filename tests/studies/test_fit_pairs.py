@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from exact import Neumann
-from support import long
+from support import long, on_ranks
 
 from melt_adjoint import InputError, SolveError, fit, run
 from melt_adjoint.control.fitting.fit import Fit
@@ -144,6 +144,20 @@ def test_a_solidus_stops_at_the_liquidus(zero):
     with pytest.warns(RuntimeWarning, match="solidus has met the liquidus"):
         assert found_in(fit(case, "out"), s=zero)[0] == pytest.approx(36, abs=0.01)
     assert run("out/fitted.toml", "again").summary["status"] == "done"
+
+
+def fitted_solidus(case, folder):
+    return found_in(fit(case, folder))
+
+
+@pytest.mark.validation
+@pytest.mark.filterwarnings("ignore:unknowns")
+def test_it_stops_there_on_two_ranks_too(tmp_path):
+    case = wax({"s": {"start": 25}}, solidus="s", liquidus=36)
+    del case["measured"][0]
+    case["measured"][0]["data"]["file"] = str(tmp_path / "front.csv")
+    found = on_ranks(2, fitted_solidus, case, str(tmp_path / "two"))
+    assert found == pytest.approx(fitted_solidus(case, "one"), rel=1e-4)
 
 
 @pytest.mark.filterwarnings("ignore:unknowns")
