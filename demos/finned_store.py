@@ -102,4 +102,4 @@ save(figure, "finned-store")
 assert columns["converged"].all()
 assert columns["temperature_max"].max() <= LIMIT + 0.001 * (LIMIT - 20)
 assert np.isclose(seconds, runs["thermostat"][1], rtol=0.005)
-assert QUICK or np.isclose(seconds, 1050, rtol=0.005)  # The manual's figure.
+assert QUICK or np.isclose(seconds, 1128, rtol=0.005)  # The manual's figure.

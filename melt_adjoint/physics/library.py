@@ -17,6 +17,9 @@ _OTHER_NAMES = {
     "ice": "water",
     "paraffin": "paraffin-RT35HC",
     "rt35hc": "paraffin-RT35HC",
+    "rt42": "paraffin-RT42",
+    "rt55": "paraffin-RT55",
+    "ats58": "salt-hydrate-ATS58",
 }
 
 
