@@ -41,15 +41,7 @@ class Verdict:
     def _reasons_for_doubt(self) -> Iterator[str]:
         """Why the plan may not be the best, or a goal that it misses may be within reach."""
         totals = self._totals
-        if lost := totals.get("failed_trials"):
-            yield (
-                f"The search lost {lost:,} trial{'s' * (lost > 1)} to failed steps. Try a shorter "
-                "time.step, or narrower bounds."
-            )
-        if totals.get("unconverged"):
-            yield "The search did not converge."
-        for key in totals.get("unseen_inputs", ()):
-            yield f"The search cannot see all that {key} does. Try other values of it."
+        yield from _setbacks(totals)
         horizon = self._case.get("control", {}).get("horizon", "full")
         if horizon != "full":
             if "minimise" in self._case.get("target", {}) and horizon < totals["steps"]:
@@ -211,6 +203,19 @@ class Verdict:
         return ", and ".join(span(*stretch) for stretch in stretches)
 
 
+def _setbacks(totals: Entry) -> Iterator[str]:
+    """What kept a search from being sure of its optimum."""
+    if lost := totals.get("failed_trials"):
+        yield (
+            f"The search lost {lost:,} trial{'s' * (lost > 1)} to failed steps. Try a shorter "
+            "time.step, or narrower bounds."
+        )
+    if totals.get("unconverged"):
+        yield "The search did not converge."
+    for key in totals.get("unseen_inputs", ()):
+        yield f"The search cannot see all that {key} does. Try other values of it."
+
+
 def fit_lines(summary: Entry) -> Iterator[str]:
     """Each unknown with its standard error, the strong correlations, and each series' misfit."""
     amount = Labels(summary).amount
@@ -232,3 +237,5 @@ def fit_lines(summary: Entry) -> Iterator[str]:
         of = "temperature_error" if given["of"] == "temperature" else given["of"]
         series = f"measured[{index}], '{given['data']['value']}',"
         yield f"{series} is matched to {amount(misfit, of, 2)} rms."
+    if reasons := " ".join(_setbacks(summary["totals"])):
+        yield f"Other values may fit better. {reasons}"

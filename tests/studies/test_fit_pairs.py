@@ -4,8 +4,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tomli_w
 from exact import Neumann
-from support import long, on_ranks
+from support import cli, long, on_ranks
 
 from melt_adjoint import InputError, SolveError, fit, run
 from melt_adjoint.control.fitting.fit import Fit
@@ -171,11 +172,18 @@ def test_a_range_closes_round_a_sharp_melting_point(starts):
 
 
 @pytest.mark.validation
+@pytest.mark.filterwarnings("ignore:the optimiser did not converge", "ignore:unknowns")
 def test_a_value_that_the_model_cannot_take_is_not_blamed_on_the_user():
     case = wax({"e": {"start": 0.5}})
     radiating = {"boundary.left": {"emissivity": "e", "ambient": 70}, "time.step": 120}
     with pytest.warns(RuntimeWarning, match="e: sits on a bound, its limit"):
         assert found_in(fit(case, "out", radiating))[0] == pytest.approx(1)
+    radiating["boundary.left"]["emissivity"] = "1.5*e"
+    with (
+        pytest.warns(RuntimeWarning, match="not the best fit.*emissivity"),
+        pytest.raises(SolveError, match="did not converge"),
+    ):
+        fit(case, "other", radiating)
 
 
 def test_trials_that_are_lost_are_said_also_after_a_resume(monkeypatch):
@@ -187,7 +195,17 @@ def test_trials_that_are_lost_are_said_also_after_a_resume(monkeypatch):
         return simulate(self, x)
 
     monkeypatch.setattr(Fit, "_simulate", failing_once)
-    case, changes = wax({"k": {"start": 0.3}}), {"material.conductivity": "k"}
-    for resume in (False, True):
-        with pytest.warns(RuntimeWarning, match="lost 1 trial to failed steps, so other values"):
-            fit(case, "out", changes, resume=resume)
+    case = wax({"k": {"start": 0.3}})
+    case["material"]["conductivity"] = "k"
+    Path("wax.toml").write_text(tomli_w.dumps(case))
+    for flags in ([], ["--resume"]):
+        printed = cli("fit", "wax.toml", *flags)[1]
+        assert "Other values may fit better. The search lost 1 trial to failed steps" in printed
+
+
+@pytest.mark.validation
+def test_an_unknown_that_moves_a_jump_is_named():
+    layers = {"material.conductivity": "where(x < d, 0.2, 0.3)*(0.9 + 10*d)"}
+    with pytest.warns(RuntimeWarning, match=r"unknowns\.d"):
+        result = fit(wax({"d": {"start": 0.01, "min": 0, "max": 0.03}}), "out", layers)
+    assert result.summary["totals"]["unseen_inputs"] == ["unknowns.d"]

@@ -99,11 +99,6 @@ class Findings:
                 f"unknowns: {key}.solidus has met the liquidus, so their errors mean little. The "
                 "data ask for a sharp melting_point: fit that instead, or free the other end."
             )
-        if lost := fit.failed_trials:
-            yield (
-                f"unknowns: the search lost {lost:,} trial{'s' * (lost > 1)} to failed steps, so "
-                "other values may fit better. Try a shorter time.step, or narrower bounds."
-            )
         if fit.obstacle and not self._solution.converged:
             yield (
                 "unknowns: the search was stopped by values that the model cannot take, so these "

@@ -1,5 +1,6 @@
 """Fit a case's unknowns, and then run it at the values found."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -10,7 +11,7 @@ import numpy as np
 from pyadjoint import no_annotations
 
 from ...errors import InputError
-from ...optimisers.taylor import GradientTest
+from ...optimisers.taylor import GradientTest, unseen_message
 from ...steps.state import State
 from ...steps.stepper import Stepper
 from ..decision import Decision, Draft
@@ -43,19 +44,29 @@ class Fitter(Playback):
         )
         self._solution: Solution | None = None
         self._uncounted = 0
+        self._unseen: tuple[str, ...] = ()
 
     @no_annotations
     def begin(self, state: State, end: float, *, is_initial: bool) -> Decision:
         if self._solution is None:
             self._adopt(self.fit.solve(self._first))
             self._uncounted = self.fit.evaluations
+            self._unseen = tuple(sorted(inputs_in_jumps(self.goal, self.fit.times)))
+            for key in self._unseen:
+                warnings.warn(unseen_message(key), RuntimeWarning, stacklevel=2)
         return super().begin(state, end, is_initial=is_initial)
 
     def decide(self, state: State, *, end: float | None = None) -> Decision:
         assert self._solution is not None
         evaluations, self._uncounted = self._uncounted, 0
         decision = super().decide(state, end=end)
-        return replace(decision, evaluations=evaluations, converged=self._solution.converged)
+        return replace(
+            decision,
+            evaluations=evaluations,
+            converged=self._solution.converged,
+            failed_trials=self.fit.failed_trials if evaluations else 0,
+            unseen_inputs=self._unseen,
+        )
 
     @no_annotations
     def gradient_test(self) -> GradientTest:
@@ -72,14 +83,12 @@ class Fitter(Playback):
 
     def memory(self) -> dict[str, Any]:
         assert self._solution is not None
-        fit = self.fit
-        setbacks = {"failed_trials": fit.failed_trials, "obstacle": fit.obstacle}
-        return {"fitted": self._solution.x.tolist(), "end": fit.times[-1], **setbacks}
+        fitted = self._solution.x.tolist()
+        return {"fitted": fitted, "end": self.fit.times[-1], "obstacle": self.fit.obstacle}
 
     def recall(self, memory: dict[str, Any], latest: Decision) -> None:
         if memory["end"] != self.fit.times[-1]:
             raise InputError("--resume: a later time.end needs a new fit. Use --overwrite.")
-        self.fit.failed_trials = memory.get("failed_trials", 0)
         self.fit.obstacle = memory.get("obstacle", "")
         self._adopt(self.fit.assess(np.array(memory["fitted"]), converged=latest.converged))
 
