@@ -78,7 +78,8 @@ def of_models(
         return forecast.phase_change
 
     points = (np.clip(guess + s * spans, low + margin, high - margin) + scatter for s in _SHIFTS)
-    x, changes_phase = _where_it_melts(stepper, points, phase_change)
+    # Where unknowns must keep an order, only the guess itself may be valid.
+    x, changes_phase = _where_it_melts(stepper, [*points, guess], phase_change)
     here, tests = evaluate(x), []
     for key, variables in named.items():
         direction = np.zeros(len(x))

@@ -76,13 +76,19 @@ def unseen_message(key: str) -> str:
 
 def compare(key: str, expected: Outputs, fresh: Outputs, sizes: Array) -> SlopeTest:
     """The change that the slopes lead one to expect, against that of fresh runs."""
-    errors = np.full(len(sizes), np.inf)
+    errors, failure = np.full(len(sizes), np.inf), None
     for step in _STEPS:
-        wanted, found = expected(step) - expected(-step), fresh(step) - fresh(-step)
+        try:
+            wanted, found = expected(step) - expected(-step), fresh(step) - fresh(-step)
+        except SolveError as error:
+            failure = error
+            continue
         signal = np.maximum(np.abs(wanted), np.abs(found)) + _SLIGHT * 2 * step * sizes
         errors = np.fmin(errors, np.abs(wanted - found) / signal)
         if errors.max() <= AGREEMENT:
             break
+    if failure is not None and np.isinf(errors).all():
+        raise SolveError(f"{key}: its slope cannot be tested: {failure}")
     test = SlopeTest(key, float(errors.max()))
     if wanted.any() or not test.has_passed:
         return test

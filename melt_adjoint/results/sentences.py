@@ -10,6 +10,7 @@ from .labels import Labels
 Entry = dict[str, Any]
 
 _MOST_STRETCHES = 3
+_ROUNDING = 1e-2  # Of a tolerance. So near to a bound of 0, a value is not worth its own digits.
 _NEXT_TO_NONE = 1e-3  # Of the heat that flows the other way.
 _SUBJECTS = {
     "temperature": "the temperature",
@@ -168,7 +169,8 @@ class Verdict:
 
     def limit(self, limit: Entry) -> str:
         labels, of = self._labels, limit["of"]
-        reached = labels.amount(limit["reached"], of)
+        is_on_it = abs(limit["reached"] - limit["asked"]) < _ROUNDING * limit.get("tolerance", 0)
+        reached = labels.amount(limit["asked" if is_on_it else "reached"], of)
         text = f"{limit['key']}, {self._demand(limit)}, is {'kept' if limit['met'] else 'broken'}"
         # A run that an earlier release stored has no tolerance, place or first time.
         is_past = (limit["reached"] > limit["asked"]) == (limit["side"] == "max")

@@ -40,6 +40,8 @@ def conclude(
             return "missed", verdict.failure()
         if goal.is_strict:
             mend = "Give the inputs bounds, or try a higher solver.tolerance."
+        if summary.totals.get("failed_trials"):
+            mend = "Steps failed in its trials: try a shorter time.step, or narrower bounds."
     if failures := summary.totals.get("unconverged"):
         return "unconverged", (
             f"the optimiser did not converge at {failures} of {summary.steps} instants, "

@@ -68,7 +68,8 @@ class Summary:
         if "converged" in row:
             terms["unconverged"] = 1 - row["converged"]
         if (decision := instant.decision) is not None:
-            terms["failed_trials"] = decision.failed_trials
+            if decision.failed_trials:
+                terms["failed_trials"] = decision.failed_trials
             if unseen := {*decision.unseen_inputs, *totals.get("unseen_inputs", ())}:
                 totals["unseen_inputs"] = sorted(unseen)
         for name, term in terms.items():

@@ -29,8 +29,8 @@ class Frozen(NamedTuple):
     """Something that has been read once and for all, so that no derivative is taken by it."""
 
     name: str
-    source: Any
-    values: Array | None = None
+    source: fd.Function
+    values: Array
 
 
 def terminals(*expressions: Any) -> list[Any]:
@@ -61,11 +61,8 @@ class Symbols:
         #: Of the derived symbols that a derivative can pass through.
         self.slopes: dict[Symbol, Slopes] = {}
         self.records: dict[Symbol, Any] = {}
-        mesh = space.mesh()
-        self.frozen = [
-            Frozen("mesh", mesh.coordinates, read(mesh.coordinates)),
-            Frozen("mesh", mesh),
-        ]
+        coordinates = space.mesh().coordinates
+        self.frozen = [Frozen("mesh", coordinates, read(coordinates))]
         self.recurrence = Recurrence(self.time)
         self._twins: dict[Any, Any] = {time: self.time, self.time: self.time}
         self._calls: dict[Any, Any] = {}

@@ -116,9 +116,17 @@ class OperationBlock(Block):
         del self._at
         return results
 
+    def evaluate_adj(self, markings: bool = False) -> None:
+        self._refuse_frozen(self._late_controls())
+        super().evaluate_adj(markings)
+
+    def evaluate_tlm(self, markings: bool = False) -> None:
+        self._refuse_frozen(self._late_controls())
+        super().evaluate_tlm(markings)
+
     def prepare_recompute_component(self, inputs: list[Any], relevant_outputs: Any) -> Point:
         self._has_adjoint = False
-        self._refuse_frozen(self._thawed(inputs))
+        self._refuse_frozen([*self._late_controls(), *self._thawed(inputs)])
         self._settings = {name: self._operation.symbols.present(name) for name in self._settings}
         previous = self._by_output(
             None if output.checkpoint is None else output.saved_output
@@ -232,6 +240,13 @@ class OperationBlock(Block):
         pairs = zip(self._wanted(moved), moved, strict=True)
         return {symbol: values_of(dependency.tlm_value) for symbol, (_, dependency) in pairs}
 
+    def _late_controls(self) -> Iterator[int]:
+        """A form that reads the coordinates gives them a new variable, which no step depends on."""
+        for index, frozen in enumerate(self._frozen, len(self._names)):
+            latest = frozen.source.block_variable
+            if latest.is_control or latest.is_control_dependent:
+                yield index
+
     def _thawed(self, inputs: list[Any]) -> Iterator[int]:
         """The frozen dependencies to which a replay has given other values."""
         ranks, pairs = (
@@ -239,9 +254,8 @@ class OperationBlock(Block):
             zip(self._frozen, self._first_copies, strict=True),
         )
         for index, (frozen, first) in enumerate(pairs, len(self._names)):
-            if frozen.values is None or self.get_dependencies()[index].checkpoint is first:
-                continue
-            if not ranks.same(frozen.values, read(inputs[index])):
+            is_replaced = self.get_dependencies()[index].checkpoint is not first
+            if is_replaced and not ranks.same(frozen.values, read(inputs[index])):
                 yield index
 
     def _refuse_frozen(self, varied: Iterable[int]) -> None:

@@ -180,18 +180,18 @@ def test_the_command_names_each_input_that_the_search_cannot_see(tmp_path, monke
     assert "inputs.air" not in printed
 
 
-@pytest.mark.parametrize("by", ["coordinates", "displacement", "time.step"])
+@pytest.mark.parametrize("by", ["coordinates", "displacement", "time.step", "late"])
 def test_a_derivative_that_is_not_taken_is_an_error(by):
     mesh = fd.IntervalMesh(8, 1.0)
     step, shift = real(mesh, 0.1), fd.Function(mesh.coordinates.function_space())
     with taping():
-        control = Control(
-            {"coordinates": mesh.coordinates, "displacement": shift, "time.step": step}[by]
-        )
+        control = Control({"displacement": shift, "time.step": step}.get(by, mesh.coordinates))
         if by == "displacement":
             mesh.coordinates.assign(mesh.coordinates + shift)
         *_, last = march(Stepper(Problem(mesh, boundaries={1: Boundary(temperature=1)}), step), 0.2)
-        functional = ReducedFunctional(fd.assemble(last.state.temperature * fd.dx), control)
+        moment = fd.assemble(last.state.temperature * mesh.coordinates[0] * fd.dx)
+        control = Control(mesh.coordinates) if by == "late" else control
+        functional = ReducedFunctional(moment, control)
     elsewhere = control.control.copy(deepcopy=True)
     elsewhere.dat.data[:] += 0.01
     for ask in (

@@ -91,7 +91,7 @@ class Fit:
         x = self._sighted(start)
         trust, ranks = self._weigh(x), self._stepper.symbols.ranks
         for _ in range(_MOST_ROUNDS):
-            evaluate = partial(self._trial, trust=trust)
+            evaluate = partial(self.trial, trust=trust)
             optimiser = GaussNewton(evaluate, self.region(x), 1e-6, ranks)
             outcome = optimiser.minimise(self.model(x, trust), Deadline(None, ranks))
             x, before, trust = outcome.model.x, trust, self._weigh(outcome.model.x)
@@ -130,7 +130,8 @@ class Fit:
         no_rates = np.zeros((0, len(x))), np.zeros(0)
         return Region(low, high, self.spread(np.where(sizes > 0, sizes, 1)), *no_rates)
 
-    def _trial(self, x: Array, trust: Trust) -> Model:
+    def trial(self, x: Array, trust: Trust) -> Model:
+        """The model at values that the problem may refuse, by a `SolveError`."""
         self._try(x)
         return self.model(x, trust)
 

@@ -73,7 +73,7 @@ class Fitter(Playback):
         fit, x = self.fit, self._first
         pairs = zip(fit.unknowns, fit.basis.courses, strict=True)
         named = {unknown.key: course.variables for unknown, course in pairs}
-        model = partial(fit.model, trust=fit.assess(x, converged=False).trust)
+        model = partial(fit.trial, trust=fit.assess(x, converged=False).trust)
         test = of_models(self.stepper, fit.forecast, model, x, fit.region(x), named)
         return test.with_unseen(inputs_in_jumps(self.goal, fit.times))
 
