@@ -7,6 +7,7 @@ it may be part of a law at the nodes, but not of a form. `taping/calls.py` evalu
 from abc import abstractmethod
 from collections.abc import Mapping
 from copy import copy
+from dataclasses import dataclass
 from functools import cache
 from typing import Any, Self
 
@@ -71,23 +72,33 @@ class Lookup(Call):
         return Lookup(self.knots, self.values, at, is_slope=True) * slope_of(at, by)
 
 
+@dataclass
+class Grid:
+    """The points of a `Primitive` and its slopes: as given, and as refined for some numbers."""
+
+    given: _Array
+    refined: _Array | None = None
+    refined_for: list[float] | None = None
+
+
 class Primitive(Call):
     """An integral up to ``at`` of a formula in ``variable``, taken as linear on a grid.
 
-    It starts at the middle of the grid. With ``order`` 1 or 2 it is that derivative of it.
+    It starts at the middle of the grid. With ``order`` 1 or 2 it is that derivative of it. The
+    grid is refined until it resolves ``guide``, a positive formula that its slopes share.
     """
 
     def __init__(
-        self, integrand: Expr, variable: Expr, grid: _Array, at: Expr, order: int = 0
+        self, integrand: Expr, guide: Expr, variable: Expr, grid: Grid, at: Expr, order: int = 0
     ) -> None:
-        super().__init__(integrand, at)
+        super().__init__(integrand, guide, at)
         self.variable, self.grid, self.order = variable, grid, order
 
     def slope(self, by: Expr) -> Expr:
-        (integrand, at), variable, grid = self.parts, self.variable, self.grid
-        result = Primitive(integrand, variable, grid, at, self.order + 1) * slope_of(at, by)
+        (integrand, guide, at), variable, grid = self.parts, self.variable, self.grid
+        result = Primitive(integrand, guide, variable, grid, at, self.order + 1) * slope_of(at, by)
         if not isinstance(change := slope_of(integrand, by), ufl.classes.Zero):
-            result = result + Primitive(change, variable, grid, at, self.order)
+            result = result + Primitive(change, guide, variable, grid, at, self.order)
         return result
 
 

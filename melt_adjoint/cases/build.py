@@ -89,6 +89,7 @@ class _Assembly:
             self._case.time.step,
             smoothing=solver.smoothing,
             heaviside=solver.heaviside,
+            advection=solver.advection,
             petsc={name: value for name, value in solver.petsc.items() if name not in for_tao},
         )
         controller: Strategy | None = None

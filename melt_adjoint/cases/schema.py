@@ -357,6 +357,10 @@ class Solver(Section):
     heaviside: Literal["linear", "smooth"] = Key(
         default="linear", description="The paper's ramp, or a twice-differentiable one."
     )
+    advection: Literal["upwind", "characteristics"] | None = _optional(
+        "How flow.velocity moves heat. By default it is the paper's characteristics for one "
+        "material without units, and otherwise upwind."
+    )
     tolerance: Positive = Key(
         default=1e-4, description="The estimated relative error of the flux at which to stop."
     )

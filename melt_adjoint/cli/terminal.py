@@ -52,6 +52,8 @@ class Terminal(Observer):
         say(f"Solved {totals['steps']} steps in {summary['solve_seconds']:.1f} s.")
         cost = f", summed cost {totals['cost']:.4g}" if totals.get("cost") else ""
         say(f"At t = {totals['time']:g}: liquid volume {totals['liquid_volume']:.4g}{cost}.")
+        for note in summary["notes"]:
+            say(note)
         if "goal" in summary:
             verdict = Verdict(summary)
             say("\n  ".join([verdict.headline, *verdict.lines()]))

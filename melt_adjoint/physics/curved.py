@@ -95,6 +95,9 @@ class CurvedLaw(PhaseLaw):
         least, most = self._heat_range(temperature)
         return least + (1 - solid_fraction) * (most - least)
 
+    def least_heat(self, temperature: Expr) -> tuple[Expr, Expr]:
+        return self._heat_range(temperature)[0], self._room(temperature)
+
     def sensible_heat(self, temperature: Expr) -> Expr:
         return self._sum(lambda heat: heat.solid(temperature))
 

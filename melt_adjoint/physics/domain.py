@@ -202,6 +202,16 @@ class Domain:
         own = [{n for n, facets in found.items() if len(facets[side])} for side in (0, 1)]
         return [set().union(*self.mesh.comm.allgather(numbers)) for numbers in own]
 
+    @no_annotations
+    def share_on_axis(self, boundary: int) -> float:
+        """Of the length of a boundary's outer part."""
+        if not self.axisymmetric or boundary not in self._sides[0]:
+            return 0.0
+        radius = ufl.SpatialCoordinate(self.mesh)[0]
+        ds = ufl.ds(boundary, domain=self.mesh, degree=1)
+        is_on_axis = ufl.conditional(radius < 1e-9 * ufl.CellDiameter(self.mesh), 1, 0)
+        return float(fd.assemble(is_on_axis * ds) / fd.assemble(1 * ds))
+
     def measure(self, boundaries: Boundaries, degree: int | None = None) -> WeightedMeasure:
         """On some boundaries, or for None in the volume. Without a degree it is lumped."""
         if boundaries is not None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import reduce
 from typing import TypeAlias
 
 import firedrake as fd
@@ -10,7 +11,7 @@ from ufl.core.expr import Expr
 
 from ..calculus import Tame, depends_on, substitute
 from ..errors import InputError
-from . import heat
+from . import advection, heat
 from .curves import Curve, at
 from .domain import Boundaries
 from .fields import Value
@@ -18,6 +19,7 @@ from .flow import FlowEquation
 from .material import Material, Phases, by_phase
 from .phase import PhaseLaw
 from .problem import Problem, Side
+from .regions import Region
 
 
 def total(forms: Iterable[ufl.Form]) -> ufl.Form:
@@ -50,10 +52,20 @@ class HeatEquation:
     """The residual of a step, in P1 functions that stand for its unknown and its data.
 
     The unknown is ``enthalpy``. The functions in ``closures`` follow from it node by node.
-    ``step`` is the length of the step, and ``deliver`` averages the data over it.
+    ``step`` is the length of the step, and ``deliver`` averages the data over it. With
+    ``upwind``, it holds the terms of a given velocity, which brings in the enthalpy ``inflow``.
     """
 
-    def __init__(self, problem: Problem, law: PhaseLaw, step: Expr, deliver: Deliver) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        law: PhaseLaw,
+        step: Expr,
+        deliver: Deliver,
+        *,
+        upwind: bool = False,
+        inflow: Expr | None = None,
+    ) -> None:
         self._problem, self._law = problem, law
         space = problem.domain.space
         self.enthalpy, self.carried, self.flux, self.temperature, self.solid_fraction = (
@@ -66,6 +78,8 @@ class HeatEquation:
         }
         #: Those of the closures that follow from the temperature, in terms of it.
         self.of_temperature: dict[fd.Function, Expr] = {}
+        #: Those that are Kirchhoff's potentials: temperatures, counted from a solidus.
+        self.potentials: list[fd.Function] = []
         self._coefficients: dict[Expr, fd.Function] = {}
         self.test = v = fd.TestFunction(space)
         lumped = problem.domain.dx(lumped=True)
@@ -87,11 +101,18 @@ class HeatEquation:
                 v,
                 step,
             )
+        conduction = total(self._conduction())
+        #: All the terms of a given velocity, and those of them that only keep it monotone.
+        self.advection = self.upwinding = total([])
+        if upwind:
+            # An inlet that followed the new state could heat itself, and have several solutions.
+            self._advect(self.carried if inflow is None else inflow)
         self.residual = total(
             [
                 heat.storage(self.enthalpy, self.carried, step, v, lumped),
-                *self._conduction(),
+                conduction,
                 *([self.flow.heat_terms] if self.flow else []),
+                self.advection,
                 self.sources,
                 *self.exchanges.values(),
             ]
@@ -116,6 +137,36 @@ class HeatEquation:
             across = self._coefficient(contact.fields[0]) * problem.domain.gap_thickness()
             yield heat.conduction(self.temperature, contact.cells * across, v, dx)
 
+    def _advect(self, inflow: Expr) -> None:
+        problem, law, test = self._problem, self._law, self.test
+        v, domain = problem.velocity, problem.domain
+        dx, speed = domain.dx(degree=1), advection.inlet_speed(v, domain)
+        upwinding, central, added = advection.Upwinding(v, domain), [], []
+        enthalpies = (law.own_enthalpies(enthalpy) for enthalpy in (self.enthalpy, inflow))
+        for region, part, own, entering in zip(
+            problem.regions, law.parts(), *enthalpies, strict=True
+        ):
+            cells, moved, entering = region.cells, self._closure(own), self._closure(entering)
+            central.append(advection.transport(moved, cells * v, test, dx))
+            central.append(advection.entry(moved, entering, cells * speed, test, domain.ds()))
+            added.append(upwinding(moved, cells, test, dx))
+            # Latent heat is not conducted, so it alone is always upwinded in full.
+            sensible = [moved]
+            if region.material.melts:
+                sensible = list(map(self._closure, part.law.sensible_parts(own)))
+            for phase, warmth in enumerate(sensible):
+                share = upwinding.needless_share(self._diffusivity(region, phase))
+                added.append(upwinding(warmth, -cells * share, test, dx))
+        self.advection, self.upwinding = total([*central, *added]), total(added)
+
+    def _diffusivity(self, region: Region, phase: int) -> Expr:
+        """Of the solid (0) or the liquid (1), along the axis that conducts least."""
+        material = region.material
+        least = reduce(ufl.min_value, (material.usual(k)[phase] for k in region.conductivities))
+        # A conductivity in both place and temperature has no usual value, so it is not counted on.
+        is_known = not depends_on(least, self._problem.temperature)
+        return least / material.volumetric_heat_capacity[phase] if is_known else ufl.as_ufl(1e-100)
+
     def _kirchhoff(self, material: Material, phases: Phases) -> tuple[Expr, Expr]:
         """A conductivity and a potential. Where it can, the potential takes all that T changes."""
         T, phases = self._problem.temperature, phases if material.melts else by_phase(phases.solid)
@@ -127,8 +178,8 @@ class HeatEquation:
             return solid + blend, self.temperature
         if phases.solid is phases.liquid and not isinstance(phases.solid, Curve):
             return phases.solid, self.temperature
-        potential = self._closure(self._law.potential(self.enthalpy, material, phases))
-        return material.usual(phases).solid, potential
+        self.potentials.append(self._closure(self._law.potential(self.enthalpy, material, phases)))
+        return material.usual(phases).solid, self.potentials[-1]
 
     def _coefficient(self, field: Expr) -> Expr:
         """One that depends on the temperature is a function that follows from it at the nodes."""

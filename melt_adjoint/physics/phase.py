@@ -97,6 +97,33 @@ class PhaseLaw:
             parts.append(Part(share, material, law, -law.sensible_heat(self.solidus)))
         return parts
 
+    def own_enthalpies(self, enthalpy: Expr) -> list[Expr]:
+        """Each material's, by its own law, at a node that holds this enthalpy."""
+        if len(parts := self.parts()) == 1:
+            return [enthalpy]
+        T = self.temperature(enthalpy)
+        least, room = zip(*(part.law.least_heat(T) for part in parts), strict=True)
+        # What the temperature does not account for lies in those that are melting.
+        rest = enthalpy - sum(p.share * (e + p.offset) for p, e in zip(parts, least, strict=True))
+        all_room = sum(part.share * own for part, own in zip(parts, room, strict=True))
+        filled = rest / conditional(gt(all_room, 0), all_room, 1)
+        return [e + filled * own for e, own in zip(least, room, strict=True)]
+
+    def least_heat(self, temperature: Expr) -> tuple[Expr, Expr]:
+        """The least enthalpy at a temperature, and how much more there may be."""
+        return self.enthalpy(temperature, ufl.zero()), self._room(temperature)
+
+    def _room(self, temperature: Expr) -> Expr:
+        excess, off = temperature - self.solidus, self._round_off
+        is_melting = ufl.And(self._melts, ufl.And(gt(excess, -off), lt(excess, self.span + off)))
+        # Within a narrow range, the temperature's rounding is worth a trace of the latent heat.
+        return conditional(is_melting, conditional(self._isothermal, 1, 1e-9) * self.molten, 0)
+
+    def sensible_parts(self, enthalpy: Expr) -> Phases:
+        """Of an enthalpy, what has warmed the solid and what has warmed the liquid."""
+        start, end = self._corners(enthalpy)
+        return Phases(enthalpy - start, end)
+
     def _alone(self, shares: Sequence[tuple[Value, Material]]) -> "PhaseLaw":
         return PhaseLaw(shares, **self._widths)
 
@@ -170,6 +197,11 @@ class PhaseLaw:
         is_melting = ufl.And(gt(solid_fraction, 0), lt(solid_fraction, 1))
         return conditional(ufl.And(is_melting, agree), both, usual)
 
+    def enthalpy_while_melting(self, solid_fraction: Expr) -> Expr:
+        """Where no temperature is given: as far through the melting range as the fraction says."""
+        unmelting = self.sensible_heat(self.liquidus)
+        return (1 - solid_fraction) * conditional(self._melts, self.molten, unmelting)
+
     def melted_at(self, temperature: Expr) -> Expr:
         """The liquid's share at a temperature within the melting range."""
         return (temperature - self.solidus) / ufl.max_value(self.span, self._round_off)
@@ -196,4 +228,5 @@ class PhaseLaw:
         return conditional(lt(enthalpy, 0), solid, above)
 
     def _corners(self, enthalpy: Expr) -> tuple[Expr, Expr]:
-        return corner(enthalpy, self._bend), corner(enthalpy - self.molten + self._bend, self._bend)
+        last = self.molten if self._bend is None else self.molten - self._bend
+        return corner(enthalpy, self._bend), corner(enthalpy - last, self._bend)

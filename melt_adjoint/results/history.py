@@ -15,13 +15,14 @@ from ..control.quantities import seen
 from ..errors import InputWarning
 from ..steps import sampling
 from ..steps.balance import Balance
+from ..steps.instability import Instability
 from ..steps.state import State
 from ..steps.stepper import Stepper
 from ..steps.transfer import Transfer
 from ..taping.pointwise import NodalFunction
 
-# Without a given velocity, and with one, whose pull-back conserves heat only to first order.
-_LARGE_ERROR = (0.01, 0.25)
+# The pull-back conserves heat only to first order, and the first steps have moved little of it.
+_LARGE_ERROR, _LARGE_BY_PULL_BACK, _LARGE_AT_ITS_END = 0.01, 0.25, 0.03
 
 
 class History:
@@ -33,6 +34,7 @@ class History:
         self._ranks = stepper.symbols.ranks
         self.balance: Balance | None = None
         self._has_warned = False
+        self._instability = stepper.flow_step and Instability(stepper)
         #: What is summed over the run: the heat in, the heat out, and a tally for each limit.
         self.energy_input = self.heat_removed = 0.0
         self.tallies: list[Tally] = []
@@ -87,7 +89,16 @@ class History:
             "energy_error": self.balance.error(state),
             **self._probe(state),
         }
-        self._warn_if_unbalanced(row["energy_error"], instant.time)
+        self._warn_if_unbalanced(row["energy_error"], instant)
+        if self.balance.smearing and not instant.remaining:
+            self.balance.smearing.check()
+        # A check costs as much as several steps, so they are ever further apart.
+        if (
+            self._instability
+            and length
+            and (instant.step.bit_count() == 1 or not instant.remaining)
+        ):
+            self._instability.check(before, state, instant.flux)
         if instant.cost is not None:
             row |= self._control(instant)
         if (velocity := stepper.velocity(state)) is not None:
@@ -126,14 +137,17 @@ class History:
             "converged": int(bool(instant.converged)),
         }
 
-    def _warn_if_unbalanced(self, error: float, time: float) -> None:
-        is_carried = self._stepper.problem.velocity is not None
-        if error > _LARGE_ERROR[is_carried] and not self._has_warned:
+    def _warn_if_unbalanced(self, error: float, instant: Instant) -> None:
+        time, large = instant.time, _LARGE_ERROR
+        if is_pulled := self._stepper.advection == "characteristics":
+            large = _LARGE_BY_PULL_BACK if instant.remaining else _LARGE_AT_ITS_END
+        if error > large and not self._has_warned:
             self._has_warned = True
+            other = " With solver.advection = 'upwind', the flow keeps all its heat." * is_pulled
             warnings.warn(
                 f"energy_error: by t = {time:g}, the stored heat differs from what the case "
                 f"supplies by {error:.0%} of the heat that has moved. Raise mesh.cells or shorten "
-                "time.step.",
+                f"time.step.{other}",
                 InputWarning,
                 stacklevel=3,
             )

@@ -123,6 +123,7 @@ def _alerts(run: StoredRun) -> Iterator[str]:
     yield from (
         warning for warning in run.summary["warnings"] if not warning.startswith("the optimiser")
     )
+    yield from run.summary.get("notes", ())
 
 
 def _totals(run: StoredRun, labels: Labels) -> Iterator[tuple[str, float]]:

@@ -6,10 +6,11 @@ import ufl
 
 from ..arrays import Array, read
 from ..errors import InputError
+from ..physics.advection import entry, inlet_speed, transport
 from ..taping.operations import Integral
 from .averages import Averages
-from .feet import GRAZING
 from .flows import SOURCES, HeatFlows, gain
+from .smearing import Smearing
 from .state import State
 from .stepper import Stepper
 
@@ -38,17 +39,19 @@ class Balance:
             for name, form in (exchanges | {SOURCES: sources}).items()
             if not form.equals(delivered[name])
         }
-        self._advection = None
-        if problem.velocity is not None:
-            old, inflow = equation.enthalpy, equation.carried
-            form = -ufl.dot(problem.velocity, ufl.grad(old)) * problem.domain.dx()
+        self._advection = self.smearing = None
+        inputs = [*clock, equation.enthalpy, equation.carried]
+        if stepper.advection == "upwind":
+            everywhere = {equation.test: symbols.fixed(np.ones_like(stepper.volumes))}
+            form = -ufl.replace(equation.advection, everywhere)
+            self._advection = Integral(symbols, inputs, form, stepper.heat_step.closures)
+            self.smearing = Smearing(stepper)
+        elif stepper.advection == "characteristics":
+            old, inflow, domain = equation.enthalpy, equation.carried, problem.domain
+            form = -transport(old, problem.velocity, 1.0, domain.dx())
             if stepper.inflow:
-                inwards = -ufl.dot(problem.velocity, ufl.FacetNormal(problem.domain.mesh))
-                speed = ufl.sqrt(ufl.dot(problem.velocity, problem.velocity))
-                is_inlet = ufl.gt(ufl.facet_avg(inwards), GRAZING * speed)
-                speed_in = ufl.conditional(is_inlet, ufl.max_value(inwards, 0), 0)
-                form += (inflow - old) * speed_in * problem.domain.ds()
-            self._advection = Integral(symbols, [*clock, old, inflow], form)
+                form -= entry(old, inflow, inlet_speed(problem.velocity, domain), 1.0, domain.ds())
+            self._advection = Integral(symbols, inputs, form)
 
     def heat_flows(self, state: State, flux: fd.Function | None) -> dict[str, float]:
         """Enter the step to this state, and return the `HeatFlows`."""
@@ -67,7 +70,10 @@ class Balance:
         flows = {name: float(flow) for name, flow in self._flows(before, state, flux).items()}
         specified = {name: g(*arguments)[0] if g else 0.0 for name, g in self._specified.items()}
         supplies = list((flows | specified).values())
-        if self._advection:
+        if self._advection and self.smearing:
+            supplies += self._advection(time, length, state.enthalpy, before.enthalpy)
+            self.smearing.add(before, state, flux, self.start)
+        elif self._advection:
             inflow = stepper.inflow(time)[0] if stepper.inflow else before.enthalpy
             supplies += self._advection(time, length, before.enthalpy, inflow)
         self.supplied += float(length) * sum(map(float, supplies))

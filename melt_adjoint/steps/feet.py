@@ -4,12 +4,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..arrays import Array, Mask, node_coordinates
+from ..physics.advection import GRAZING
 from ..physics.domain import Domain
 from ..physics.nearest import PointTree
 from ..upstream import boundary_facets
 
 _NUDGE = 1e-7  # In cells. Keeps a path clear of the vertices and walls that it would graze.
-GRAZING = 0.02  # The sine of the angle below which a flow runs along a facet, not through it.
 _MOST_SLIDES = 200
 _BATCH = 2_000
 

@@ -45,13 +45,15 @@ class FlowStep(Implicit):
             {equation.enthalpy: heat.multiplier, self._flow.flow: self._multiplier},
             Composition(lagrangian, heat.closures, symbols),
             heat.inputs[-1],
-            heat.molten.inputs,
+            heat.reads,
         )
         self._matrix = FlowMatrix(
             heat, self._flow, lagrangian, self._multiplier, equation.temperature
         )
         self._newton = FlowNewton(heat, self._flow, self._matrix, self.closed, slow_speed).solve
         self.tolerance = _TOLERANCE
+        #: That at which a flow carries heat across the body as fast as conduction does.
+        self.slow_speed = slow_speed
         #: The times of the steps that needed continuation.
         self.recovered: set[float] = set()
 

@@ -10,7 +10,6 @@ import ufl
 
 from ..arrays import Array, Mask, add
 from ..linear.jacobian import Jacobian, LinearSolver
-from ..physics.curved import CurvedLaw
 from ..physics.equation import HeatEquation
 from ..physics.phase import PhaseLaw
 from ..taping.assembly import Matrix
@@ -19,7 +18,8 @@ from ..taping.implicit import Implicit
 from ..taping.pointwise import NodalFunction
 from ..taping.symbols import Symbols
 from ..taping.values import Point, Symbol
-from .newton import Linearisation, Newton
+from .iterate import Iterate
+from .newton import Newton
 
 
 class _Part(NamedTuple):
@@ -51,11 +51,9 @@ class HeatStep(Implicit):
             variable: symbols.adopt(rule) for variable, rule in equation.closures.items()
         }
         self.molten = NodalFunction(symbols.adopt(law.molten), symbols)
-        self._temperature, self._at_temperature = equation.temperature, None
-        if isinstance(law, CurvedLaw):
-            held_at = law.enthalpy(equation.temperature, equation.enthalpy)
-            self._at_temperature = NodalFunction(symbols.adopt(held_at), symbols)
-            self._temperature_of = NodalFunction(self.closures[equation.temperature], symbols)
+        self._solidus = NodalFunction(symbols.adopt(law.solidus), symbols)
+        self._potentials = set(equation.potentials)
+        self._unordered = {equation.solid_fraction, *equation.of_temperature}
         held = symbols.variable("held")
         super().__init__(
             symbols,
@@ -63,7 +61,7 @@ class HeatStep(Implicit):
             {self._enthalpy: self.multiplier},
             Composition(self.lagrangian, self.closures, symbols),
             held,
-            self.molten.inputs,
+            [*self.molten.inputs, *self._solidus.inputs],
         )
         #: A chance to stop a long computation, by raising.
         self.before_solve: Callable[[], None] = lambda: None
@@ -86,31 +84,38 @@ class HeatStep(Implicit):
 
     def value(self, at: Point, previous: Point) -> Point:
         self.before_solve()
-        largest, held = self.symbols.ranks.max, at[self._held][self.fixed]
+        ranks, held = self.symbols.ranks, at[self._held][self.fixed]
         molten = np.maximum(self.molten(at), 1e-300)
-        least = largest(molten) + largest(np.abs(at[self._carried]))
+        least = ranks.max(molten) + ranks.max(np.abs(at[self._carried]))
+        solidus = ranks.max(np.abs(self._solidus(at))) if self._potentials else 0.0
 
-        def linearise(enthalpy: Array) -> Linearisation:
+        def linearise(enthalpy: Array) -> Iterate:
             trial = self.closed(at | {self._enthalpy: enthalpy})
             parts = self._parts(trial)
             residual, jacobian = self._lack(trial).copy(), self._jacobian(trial, parts)
             residual[self.fixed] = jacobian.diagonal[self.fixed] * (enthalpy[self.fixed] - held)
-            size, curve = self._size(trial, jacobian, parts, least), None
-            if self._at_temperature is not None:
-                curve = partial(self._by_temperature, trial)
-            return Linearisation(residual, jacobian, size, curve)
+            size = self._size(trial, jacobian, parts, least, solidus)
+            own_terms = partial(self._own_terms, trial, parts)
+            stored = self._storage(trial) * (enthalpy - at[self._carried])
+            return Iterate(ranks, enthalpy, molten, residual, jacobian, size, stored, own_terms)
 
         guess = np.array(previous.get(self._enthalpy, at[self._carried]))
         guess[self.fixed] = held
-        return {self._enthalpy: self.newton.solve(linearise, guess, molten)}
+        return {self._enthalpy: self.newton.solve(linearise, guess)}
 
-    def _by_temperature(self, at: Point, enthalpy: Array) -> Array:
-        assert self._at_temperature is not None
-        T, e = self._temperature, self._enthalpy
-        slope = self._temperature_of.derivative(e)
-        assert slope is not None
-        expected = self._temperature_of(at) + slope(at) * (enthalpy - at[e])
-        return self._at_temperature(at | {T: expected, e: enthalpy})
+    def _own_terms(self, at: Point, parts: list[_Part], enthalpy: Array) -> tuple[Array, Array]:
+        """See `Iterate`. It counts the terms in those functions that rise with the enthalpy."""
+        closures, there = self.form.closures, at | {self._enthalpy: enthalpy}
+        slope = self._storage(at)
+        rise = slope * (enthalpy - at[self._enthalpy])
+        for function, matrix, _ in parts:
+            if function not in self._unordered:
+                weight = add([*matrix.diagonals, *(part.diagonal for part in matrix.couplings)])
+                weight = np.maximum(weight, 0)
+                rise = rise + weight * (closures.functions[function](there) - at[function])
+                if (steepness := closures.slope(there, function, self._enthalpy)) is not None:
+                    slope = slope + weight * steepness
+        return rise, slope
 
     def residual(self, at: Point) -> Array:
         """The heat that each node lacks, per time. At a fixed node the boundary supplies it."""
@@ -149,20 +154,27 @@ class HeatStep(Implicit):
                 parts.append(_Part(closure, matrix, slope))
         return parts
 
-    def _jacobian(self, at: Point, parts: list[_Part]) -> Jacobian:
+    def _storage(self, at: Point) -> Array:
         storage = self.form.form.matrix(at, self.multiplier, self._enthalpy)
         assert storage is not None
+        return storage.diagonals[0]
+
+    def _jacobian(self, at: Point, parts: list[_Part]) -> Jacobian:
         lumped = [diagonal * part.slope for part in parts for diagonal in part.matrix.diagonals]
         couplings = [(matrix, part.slope) for part in parts for matrix in part.matrix.couplings]
-        return Jacobian(add([storage.diagonals[0], *lumped]), couplings)
+        return Jacobian(add([self._storage(at), *lumped]), couplings)
 
-    def _size(self, at: Point, jacobian: Jacobian, parts: list[_Part], least: float) -> Array:
+    def _size(
+        self, at: Point, jacobian: Jacobian, parts: list[_Part], least: float, solidus: float
+    ) -> Array:
         """The size of the terms in each row, to which its rounding error is proportional."""
         largest = self.symbols.ranks.max
         enthalpy = largest(np.abs(at[self._enthalpy])) + least
         size = np.abs(jacobian.diagonal) * enthalpy
         for function, matrix, slope in parts:
             scale = largest(np.abs(at[function])) + largest(np.abs(slope)) * enthalpy
+            # A potential is a difference of temperatures, and is rounded as they are.
+            scale += solidus * (function in self._potentials)
             for diagonal in (*matrix.diagonals, *(part.diagonal for part in matrix.couplings)):
                 size += np.abs(diagonal) * scale
         return size

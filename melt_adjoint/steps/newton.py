@@ -1,9 +1,7 @@
-"""Newton's method in enthalpy, which converges where Newton's method in temperature does not."""
+"""Newton's method in enthalpy: fast where the front can be predicted, and convergent anywhere."""
 
-import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Protocol
+from typing import TypeAlias
 
 import numpy as np
 
@@ -11,33 +9,22 @@ from ..arrays import Array, Mask, add
 from ..errors import SolveError
 from ..linear.jacobian import Jacobian, LinearSolver
 from ..ranks import Ranks
+from .iterate import TOLERANCE, Iterate, phases
 from .predictor import FrontPredictor
 
-_TOLERANCE = 1e-13  # Of the residual, relative to the terms that cancel in it.
-# Once it has stopped falling: a solid within rounding of its melting point flips to and fro.
-_AT_A_KINK = 1e-11
+System: TypeAlias = Callable[[Array], Iterate]
+
 _LEAST_SLACK, _MOST_SLACK = 1e-3, 0.1  # The share of a residual that a linear solve may leave.
+_LOST_HEAT = 1e-9  # Of the heat that a step moves, unless rounding loses more.
 _PREDICTED_STEPS = 10
 _FREELY_PREDICTED = 6  # After so many steps, prediction ends once the front has settled.
-_SETTLING_STEPS = 12
 _SETTLED = 0.2  # A front has settled once a step changes the phase of at most this share of it.
 _NARROWING = 2.0  # Of the melting zone, from one stage to the next.
 _STEPS_FOR_A_WIDTH = 2
-_PATIENCE = 12  # Steps without a new smallest residual before an attempt is given up.
-_SMALLEST_SHARE = 2.0**-20
-
-
-@dataclass(frozen=True)
-class Linearisation:
-    residual: Array
-    jacobian: Jacobian
-    size: Array  # Of the terms that cancel in each row.
-    #: For a curved law: from a new enthalpy, the one at the temperature that was expected of it.
-    by_temperature: Callable[[Array], Array] | None = None
-
-
-class System(Protocol):
-    def __call__(self, enthalpy: Array) -> Linearisation: ...
+# The imbalance may rise for so many steps, before it must fall below this share of its least.
+_PATIENCE, _PROGRESS = 8, 0.999
+# A line search ends when it knows the length to this share, or finds none above the shortest.
+_ROUGHLY, _SHORTEST = 0.1, 1e-16
 
 
 class Newton:
@@ -48,131 +35,136 @@ class Newton:
         self._linear = linear
         self._volumes = volumes
         self._free = free
-        self._most_steps = 100 + int(ranks.sum(np.ones_like(volumes)))
-        self._cells_across = ranks.sum(np.ones_like(volumes)) ** (1 / linear.dimension)
+        self._nodes = ranks.sum(np.ones_like(volumes))
         self.iterations = 0
         #: A looser tolerance, for a solution that is only a trial.
         self.allowance = 0.0
 
-    def solve(self, system: System, guess: Array, molten: Array) -> Array:
-        """The enthalpy at which the residual vanishes. Melting lasts from 0 to ``molten``."""
-        solution = self._attempt(system, guess, molten, predict=True)
-        if solution is None:
-            solution = self._attempt(system, self._narrow_in(system, guess, molten), molten)
-        if solution is not None:
-            return solution
-        # The step is a monotone map, so its residual can be taken to zero a share at a time.
-        start, left, share = system(guess).residual, 1.0, 0.5
-        while left > 0:
-            goal = max(left - share, 0.0)
-            solution = self._attempt(system, guess, molten, goal * start)
-            if solution is not None:
-                guess, left, share = solution, goal, 2 * share
-            elif (share := min(share, left) / 4) < _SMALLEST_SHARE:
-                raise SolveError("Newton's method did not converge")
-        return guess
+    def solve(self, system: System, guess: Array) -> Array:
+        """The enthalpy at which the residual vanishes."""
+        start = system(guess)
+        if not np.isfinite(start.imbalance):
+            raise SolveError("its heat flows are not finite")
+        if start.imbalance == 0:
+            return guess
+        # One step is always taken, so that no heat is too little to be noticed.
+        near = self._predict(system, start) or self._narrow_in(system, start)
+        found = self._descend(system, near)
+        # Errors that pass the tolerance one by one can add up, where they share a sign.
+        while not self.allowance and found.lost_heat > _LOST_HEAT * found.moved_heat:
+            closer = self._descend(system, system(found.moved(self._change(found))))
+            if closer.lost_heat >= found.lost_heat:
+                break
+            found = closer
+        return found.enthalpy
 
-    def _attempt(
-        self,
-        system: System,
-        enthalpy: Array,
-        molten: Array,
-        goal: Array | float = 0.0,
-        *,
-        predict: bool = False,
-    ) -> Array | None:
-        before, smallest, stalled, seen = np.inf, np.inf, 0, set()
-        predictor = FrontPredictor(self._ranks, self._volumes, self._free, molten)
-        last_step = _PREDICTED_STEPS if predict else self._most_steps
-        for step in itertools.count():
-            linearisation = system(enthalpy)
-            residual = linearisation.residual - goal
-            error = np.abs(residual)
-            total = self._ranks.sum(error)
-            if not np.isfinite(total):
-                return None
-            # One step is always taken, so that no heat is too little to be noticed.
-            tolerance, before = _AT_A_KINK if total > before / 2 else _TOLERANCE, total
-            worst = self._ranks.max(error / linearisation.size)
-            if total == 0 or (step and worst <= max(tolerance, self.allowance)):
-                return enthalpy
-            smallest, stalled = (total, 0) if total < 0.9999 * smallest else (smallest, stalled + 1)
-            if stalled:
-                # The residual may grow while the front creeps on to where it has not been.
-                front = self._ranks.sum(enthalpy < 0), self._ranks.sum(enthalpy < molten)
-                stalled *= front in seen
-                seen.add(front)
-            if stalled > _PATIENCE or step == last_step:
-                return None
-            needed = max(_TOLERANCE, self.allowance) / max(worst, _TOLERANCE)
-            slack = min(max(needed / 10, _LEAST_SLACK), _MOST_SLACK)
-            updated = self._step(linearisation.jacobian, residual, enthalpy, molten, slack)
-            if (
-                predict
-                and step >= _FREELY_PREDICTED
-                and self._has_settled(enthalpy, updated, molten)
-            ):
-                # Further predictions could push its last few nodes to and fro for ever.
-                predict, last_step = False, step + _SETTLING_STEPS
-            if predict:
-                enthalpy = predictor(linearisation.jacobian, enthalpy, updated)
-            elif linearisation.by_temperature is not None:
-                enthalpy = _nearer(enthalpy, updated, linearisation.by_temperature(updated))
+    def _is_solved(self, here: Iterate) -> bool:
+        return here.error <= max(TOLERANCE, self.allowance)
+
+    def _descend(self, system: System, here: Iterate) -> Iterate:
+        """Newton's method with a line search and Jacobi sweeps, which converges from any start.
+
+        A nonlinear Jacobi sweep passes each node's imbalance to its neighbours, less what the
+        node stores, so it shrinks the total by a fixed share. A search that may not raise the total
+        goes at least to the next kink (Katzenelson, 1965). Between them the total falls to zero.
+        Most steps are allowed to raise it for a while, since that is far quicker.
+        """
+        least, before, stalled = np.inf, np.inf, 0
+        while not self._is_solved(here):
+            if here.imbalance > before / 2:
+                swept = system(here.moved(-here.residual / here.own_slope))
+                here = swept if swept.imbalance <= here.imbalance else here
+            before, stalled = here.imbalance, stalled + 1
+            if before < _PROGRESS * least:
+                least, stalled = before, 0
+            there = self._search(system, here, before if stalled > _PATIENCE else np.inf)
+            # Only a term that is not monotone, and so may leave no solution, ends here.
+            if there is here or stalled > 100 + self._nodes:
+                raise SolveError("Newton's method did not converge")
+            here = there
+        return here
+
+    def _search(self, system: System, here: Iterate, ceiling: float) -> Iterate:
+        """Along Newton's step, until the nodes that move have taken up the heat that they lack.
+
+        That is where a convex energy would be least, but with signs as the weights it needs no
+        symmetry. The imbalance stays under the ceiling.
+        """
+        signs = np.sign(change := self._change(here))
+        lack = -self._ranks.dot(signs, here.residual)
+        spare = _ROUGHLY * lack if lack > 0 else np.inf  # Only a term that makes heat lacks none.
+        short, long, length, best = 0.0, 1.0, 1.0, here
+        while long - short > _ROUGHLY * long and length > _SHORTEST:
+            there = system(here.moved(length * change))
+            if self._is_solved(there):
+                return there
+            if self._ranks.dot(signs, there.residual) <= spare and there.imbalance < ceiling:
+                short, best = length, there
             else:
-                enthalpy = self._one_kink_at_a_time(enthalpy, updated, molten)
+                long = length
+            length = (short + long) / 2 if short else long / 4
+        return best
+
+    def _predict(self, system: System, here: Iterate) -> Iterate | None:
+        """Full steps that move the front by many cells. None if it does not settle."""
+        molten = here.molten
+        predictor = FrontPredictor(self._ranks, self._volumes, self._free, molten)
+        for step in range(_PREDICTED_STEPS):
+            updated = self._step(here.jacobian, here.residual, here, self._slack(here))
+            # Further predictions could push the last few nodes of a front to and fro for ever.
+            is_last = step >= _FREELY_PREDICTED and self._has_settled(here, updated)
+            here = system(updated if is_last else predictor(here.jacobian, here.enthalpy, updated))
+            if not np.isfinite(here.imbalance):
+                return None
+            if is_last or self._is_solved(here):
+                return here
         return None
 
-    def _has_settled(self, before: Array, after: Array, molten: Array) -> bool:
-        was, count = phases(before, molten), self._ranks.sum
-        return count(was != phases(after, molten)) <= _SETTLED * count(was == 1)
+    def _has_settled(self, before: Iterate, after: Array) -> bool:
+        was, count = phases(before.enthalpy, before.molten), self._ranks.sum
+        return count(was != phases(after, before.molten)) <= _SETTLED * count(was == 1)
 
-    def _one_kink_at_a_time(self, before: Array, after: Array, molten: Array) -> Array:
-        """Let the liquid settle before the solid changes. Changing both at once can cycle."""
-        was_solid = before < 0
-        if not self._ranks.any(~was_solid & ((after >= molten) != (before >= molten))):
-            return np.where(was_solid, np.minimum(after, molten / 2), after)
-        return np.where(was_solid, np.minimum(after, -_TOLERANCE * molten), np.maximum(after, 0))
+    def _change(self, here: Iterate) -> Array:
+        return self._step(here.jacobian, here.residual, here, self._slack(here)) - here.enthalpy
 
-    def _step(
-        self,
-        jacobian: Jacobian,
-        residual: Array,
-        enthalpy: Array,
-        molten: Array,
-        slack: float = _LEAST_SLACK,
-    ) -> Array:
+    def _slack(self, here: Iterate) -> float:
+        needed = max(TOLERANCE, self.allowance) / max(here.error, TOLERANCE)
+        return min(max(needed / 10, _LEAST_SLACK), _MOST_SLACK)
+
+    def _step(self, jacobian: Jacobian, residual: Array, here: Iterate, slack: float) -> Array:
         self.iterations += 1
-        updated = enthalpy - self._linear.solve(jacobian, residual, slack=slack)
+        updated = here.enthalpy - self._linear.solve(jacobian, residual, slack=slack)
         # Rounding must not tip a solid at its melting point over the kink.
-        updated[(updated > -_TOLERANCE / 10 * molten) & (updated < 1e-100 * molten)] = 0
+        updated[(updated > -TOLERANCE / 10 * here.molten) & (updated < 1e-100 * here.molten)] = 0
         return updated
 
-    def _narrow_in(self, system: System, enthalpy: Array, molten: Array) -> Array:
+    def _narrow_in(self, system: System, start: Iterate) -> Iterate:
         """A guess from problems that melt over a range of temperatures, narrower each time.
 
         Heat crosses such a melting zone, so a step can move the front by ``reach`` cells. The
         number of stages grows only with the logarithm of the mesh's size.
         """
-        ranks, jacobian = self._ranks, system(enthalpy).jacobian
-        stiffness = add(matrix.diagonal for matrix, _ in jacobian.couplings)
-        range_for_one_cell = ranks.dot(jacobian.diagonal, molten) / ranks.sum(stiffness)
-        reach = self._cells_across
+        ranks, here, molten = self._ranks, start, start.molten
+        stiffness = add(matrix.diagonal for matrix, _ in start.jacobian.couplings)
+        range_for_one_cell = ranks.dot(start.jacobian.diagonal, molten) / ranks.sum(stiffness)
+        reach = self._nodes ** (1 / self._linear.dimension)
         while reach > 0.5:
             width = range_for_one_cell * reach**2
             for _ in range(_STEPS_FOR_A_WIDTH):
-                here, before = system(enthalpy), phases(enthalpy, molten)
-                rise, residual, couplings = np.clip(enthalpy / molten, 0, 1), here.residual, []
+                before, rise = phases(here.enthalpy, molten), np.clip(here.enthalpy / molten, 0, 1)
+                residual, couplings = here.residual, []
                 for matrix, slope in here.jacobian.couplings:
                     residual = residual + self._free * matrix.times(width * rise)
                     couplings.append((matrix, slope + (before == 1) * width / molten))
-                enthalpy = self._step(
-                    Jacobian(here.jacobian.diagonal, couplings), residual, enthalpy, molten
-                )
-                enthalpy = self._keep_a_front(before == 1, enthalpy, molten)
-                if not ranks.any(phases(enthalpy, molten) != before):
+                widened = Jacobian(here.jacobian.diagonal, couplings)
+                updated = self._step(widened, residual, here, _LEAST_SLACK)
+                here = system(self._keep_a_front(before == 1, updated, molten))
+                if not np.isfinite(here.imbalance):
+                    return start
+                if not ranks.any(phases(here.enthalpy, molten) != before):
                     break
             reach /= _NARROWING
-        return enthalpy
+        return here
 
     def _keep_a_front(self, was_melting: Mask, enthalpy: Array, molten: Array) -> Array:
         """With no node melting, the next step would know nothing of the latent heat."""
@@ -181,13 +173,3 @@ class Newton:
         if nearest == np.inf or self._ranks.any(self._free & (phases(enthalpy, molten) == 1)):
             return enthalpy
         return np.where(off_centre < 1.01 * nearest, molten / 2, enthalpy)
-
-
-def _nearer(before: Array, one: Array, other: Array) -> Array:
-    """A step in enthalpy overshoots where it leaves a peak; one in temperature, on entering."""
-    return np.where(np.abs(other - before) < 0.9 * np.abs(one - before), other, one)
-
-
-def phases(enthalpy: Array, molten: Array) -> Array:
-    """0 for solid, 1 for melting and 2 for liquid."""
-    return 1.0 * (enthalpy >= 0) + (enthalpy >= molten)

@@ -6,13 +6,12 @@ from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
-from ufl.core.expr import Expr
 
 from ..arrays import Array, Mask, Sparse, add, write
 from ..errors import InputError, SolveError
 from ..physics.domain import Domain
 from ..taping.operation import Operation
-from ..taping.pointwise import NodalFunction, at_nodes
+from ..taping.pointwise import NodalFunction
 from ..taping.symbols import Symbols
 from ..taping.values import Point, Symbol, is_number
 from .feet import Walls
@@ -35,8 +34,10 @@ class PullBack(Operation):
     Without an inflow, a path that leaves the domain takes the value where it crosses the boundary.
     """
 
-    def __init__(self, symbols: Symbols, domain: Domain, velocity: Expr, *, inflow: bool):
-        self._components = [NodalFunction(at_nodes(part, symbols), symbols) for part in velocity]
+    def __init__(
+        self, symbols: Symbols, domain: Domain, velocity: list[NodalFunction], *, inflow: bool
+    ) -> None:
+        self._components = velocity
         reads = list(dict.fromkeys(symbol for part in self._components for symbol in part.inputs))
         self._carried = symbols.variable("carried")
         super().__init__(

@@ -20,6 +20,7 @@ _SEARCH = Effort(
 _LOST_IN_A_STEP = 0.25
 _LOST_IN_A_CELL = 0.4
 _MISSED_BY_SAMPLES = 0.1
+_BLENDED = 0.03  # Of a body's resistance or conductance: what its cells' means may leave in doubt.
 
 
 class Resolution:
@@ -50,6 +51,8 @@ class Resolution:
             self._scale = max(self._scale, 1e-6 * abs(extremes[0][0]))
             if "space" in varies:
                 self._warn(self._too_narrow(cells, time) for _, _, time in extremes)
+            if "space" in varies and ".conductivity" in self._given.name:
+                self._warn(self._blended(cells, time) for _, _, time in extremes)
             if "time" in varies and len(times) > 1:
                 self._warn(self._too_brief(place, times) for _, place, _ in extremes)
 
@@ -100,6 +103,27 @@ class Resolution:
         if worst > _MISSED_BY_SAMPLES * self._scale:
             return self._narrow(f"has a peak near {place_name(place)}")
         return None
+
+    def _blended(self, cells: Cells, time: float) -> str | None:
+        """A cell conducts as its mean does, but layers in series as their harmonic mean."""
+        sizes, sums, resistances = np.zeros((3, len(cells.nodes)))
+        for part in self._samples(cells, np.array([time, time])):
+            values = np.where(part.values > 0, part.values, 1)
+            for total, power in ((sizes, 0), (sums, 1), (resistances, -1)):
+                by_box = part.by_corner(values**power).sum(axis=1)
+                total += np.bincount(part.boxes.shapes.cells, by_box, len(total))
+        counts = self._places.domain.in_cells(self._given.cells) & (sizes > 0)
+        sizes, sums, resistances = sizes[counts], sums[counts], resistances[counts]
+        doubt, ranks = 1 - sizes**2 / (sums * resistances), cells.ranks
+        share = max(ranks.dot(doubt, total) / ranks.sum(total) for total in (sums, resistances))
+        if share <= _BLENDED:
+            return None
+        _, place = ranks.worst(doubt, cells.points[cells.nodes[counts]].mean(axis=1))
+        return (
+            f"changes steeply near {place_name(place)}, within less than a cell. Each cell "
+            f"conducts as its mean, so temperature differences may be some {share:.0%} off. Put "
+            "the change on the cells' faces, as regions do, or raise mesh.cells."
+        )
 
     def _narrow(self, finding: str) -> str:
         outcome = (

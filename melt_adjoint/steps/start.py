@@ -28,7 +28,7 @@ class StartingHeat:
 
     Each piece has a temperature and a solid fraction. A temperature that the mesh resolves is
     taken at the nodes. Any other is turned into heat first, and that is averaged round each node.
-    Without one, each material is at its solidus.
+    Without one, the solid fraction says how far each material is through its melting range.
     """
 
     @no_annotations
@@ -63,11 +63,12 @@ class StartingHeat:
         def average(expression: Expr) -> Expr:
             return mean_at_instant(piece.key, expression, self._places, symbols, cells)
 
-        varies = T is not None and varies_within_cells(T, self._places.domain)
+        if T is None:
+            return [law.enthalpy_while_melting(average(fraction))]
+        varies = varies_within_cells(T, self._places.domain)
         is_plain = varies and is_formula(T * fraction, symbols)
         if not (jumps := varies and _may_jump(T)):
-            nodal = law.solidus if T is None else at_nodes(T, symbols)
-            heats.append(law.enthalpy_of(nodal, average(fraction)))
+            heats.append(law.enthalpy_of(at_nodes(T, symbols), average(fraction)))
         if jumps and not is_plain and isinstance(law, CurvedLaw):  # No form can hold a curve.
             heats.append(law.enthalpy_of(average(T), average(fraction)))
         elif jumps or is_plain:

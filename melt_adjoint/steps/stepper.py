@@ -12,13 +12,11 @@ from pyadjoint import AdjFloat, no_annotations, stop_annotating
 from ufl.core.expr import Expr
 
 from ..arrays import Array, at_vertices, nodes_on, read, write
-from ..errors import InputError, SolveError, suggestion
+from ..errors import InputError, SolveError
 from ..linear.ksp import is_large
-from ..physics.curved import CurvedLaw
 from ..physics.equation import HeatEquation
 from ..physics.fields import Field, number
 from ..physics.interface import InterfaceLaw
-from ..physics.phase import PhaseLaw
 from ..physics.problem import Piece, Problem
 from ..taping.operation import Tick
 from ..taping.operations import Nodal
@@ -32,18 +30,19 @@ from .guard import Guard
 from .heat_step import HeatStep
 from .pullback import PullBack
 from .resolution import Resolution
+from .schemes import advection_scheme, phase_law
 from .start import StartingHeat
 from .state import State
 
-HEAVISIDES = ("linear", "smooth")
-
 
 class Stepper:
-    """Advances a problem by implicit semi-Lagrangian steps, on the tape if one is recording.
+    """Advances a problem by implicit steps, on the tape if one is recording.
 
     ``smoothing`` is the width of the Heaviside, in units of latent heat over heat capacity; 0 gives
     the exact complementarity step. ``heaviside`` is the paper's "linear" ramp, or a "smooth",
-    twice-differentiable one. ``petsc`` holds options for the linear solver.
+    twice-differentiable one. ``petsc`` holds options for the linear solver. A given velocity
+    acts by ``advection``: the paper's "characteristics", which is the default for one material
+    without units, or "upwind", which is the default otherwise.
     """
 
     @no_annotations
@@ -55,16 +54,27 @@ class Stepper:
         smoothing: float = 1e-6,
         heaviside: str = "linear",
         petsc: Mapping[str, Any] | None = None,
+        advection: str | None = None,
     ) -> None:
         self.problem = problem
         self._time_step = number(time_step, "time.step", 0, above=True)
         self.space = space = problem.domain.space
         self.symbols = symbols = Symbols(space, problem.time, self.time_step)
-        self.law = _phase_law(problem, number(smoothing, "solver.smoothing", 0), heaviside)
+        self.law = phase_law(problem, number(smoothing, "solver.smoothing", 0), heaviside)
         self.places = Places(problem.domain)
         self.volumes = self.places.sizes(None)
         self.averages = Averages(self.places, symbols)
-        self.equation = equation = HeatEquation(problem, self.law, symbols.step, self.averages)
+        #: How a given velocity acts; None without one.
+        self.advection = advection_scheme(problem, advection)
+        inflow = problem.inflow and self._inflow(*problem.inflow)
+        self.equation = equation = HeatEquation(
+            problem,
+            self.law,
+            symbols.step,
+            self.averages,
+            upwind=self.advection == "upwind",
+            inflow=inflow,
+        )
         for variable in equation.variables:
             symbols.declare(variable)
         warn_of_obtuse_cells(problem.domain, symbols.ranks)
@@ -100,10 +110,10 @@ class Stepper:
         if self.fixed_nodes:
             held = self.law.enthalpy(wall, equation.carried)
             self._hold = self._enthalpy([symbols.time, equation.carried], held)
-        if problem.velocity is not None:
-            self.inflow = problem.inflow and self._inflow(*problem.inflow)
+        if self.advection == "characteristics":
+            self.inflow = None if inflow is None else self._enthalpy([symbols.time], inflow)
             self.pull_back = PullBack(
-                symbols, problem.domain, problem.velocity, inflow=bool(self.inflow)
+                symbols, problem.domain, self._velocity, inflow=bool(self.inflow)
             )
         self._initial = StartingHeat(problem, self.law, symbols, problem.initial)
         self._no_flux = fd.Function(space, name="flux")
@@ -207,8 +217,7 @@ class Stepper:
             self.guard.fields([time])
             self.guard.finite(self.residual(time, length, state, state, flux), "heat flow", time)
             raise SolveError(
-                f"the step to t = {time:g} failed: {error}. Try a shorter time step or more "
-                "smoothing."
+                f"the step to t = {time:g} failed: {error}. Try a shorter time step."
             ) from None
         return self.state_of(time, enthalpy, flow)
 
@@ -247,10 +256,14 @@ class Stepper:
         """A row for each owned node, if there is a flow."""
         if state.velocity is not None:
             return at_vertices(state.velocity, self.space)
-        if self.pull_back is None:
+        if self.problem.velocity is None:
             return None
-        at = self.symbols.complete(self.symbols.at_time(state.time), self.pull_back.reads)
-        return self.pull_back.velocity(at)
+        return np.stack([part.now(self.symbols.at_time(state.time)) for part in self._velocity], 1)
+
+    @cached_property
+    def _velocity(self) -> list[NodalFunction]:
+        symbols = self.symbols
+        return [NodalFunction(at_nodes(part, symbols), symbols) for part in self.problem.velocity]
 
     def heat_to_melt(self) -> float:
         """The heat that takes the whole domain through its melting range."""
@@ -276,36 +289,12 @@ class Stepper:
     def _enthalpy(self, inputs: Sequence[Any], enthalpy: Expr) -> Nodal:
         return Nodal(self.symbols, inputs, {self.equation.enthalpy: self.symbols.adopt(enthalpy)})
 
-    def _inflow(self, temperature: Expr | None, solid_fraction: Expr) -> Nodal:
-        nodal = self.law.solidus if temperature is None else at_nodes(temperature, self.symbols)
+    def _inflow(self, temperature: Expr | None, solid_fraction: Expr) -> Expr:
         fraction = mean_at_instant("flow.inflow", solid_fraction, self.places, self.symbols)
-        return self._enthalpy([self.symbols.time], self.law.enthalpy_of(nodal, fraction))
+        if temperature is None:
+            return self.law.enthalpy_while_melting(fraction)
+        return self.law.enthalpy_of(at_nodes(temperature, self.symbols), fraction)
 
 
 def _on_tape(time: float) -> AdjFloat:
     return time if isinstance(time, AdjFloat) else AdjFloat(time)
-
-
-def _phase_law(problem: Problem, smoothing: float, heaviside: str) -> PhaseLaw:
-    if heaviside not in HEAVISIDES:
-        raise InputError(
-            f"solver.heaviside: '{heaviside}' is unknown. {suggestion(heaviside, HEAVISIDES)}"
-        )
-    if heaviside == "smooth" and smoothing == 0:
-        raise InputError("solver.smoothing: a smooth Heaviside needs a width above 0.")
-    materials = [region.material for region in problem.regions]
-    ranges = {material.melting_range for material in materials if material.melts}
-    kind: Any = InterfaceLaw if len(ranges) > 1 else PhaseLaw
-    if any(material.is_curved for material in materials):
-        kind = CurvedLaw
-        if heaviside == "smooth":
-            raise InputError(
-                "solver.heaviside: a heat capacity or density that depends on the temperature "
-                "needs the 'linear' one. Remove it."
-            )
-    return kind(
-        [(region.share, region.material) for region in problem.regions],
-        width=smoothing * problem.temperature_unit,
-        temperature_scale=problem.temperature_unit,
-        rounded=heaviside == "smooth",
-    )

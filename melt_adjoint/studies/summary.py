@@ -11,6 +11,7 @@ from ..cases.units import DIMENSIONS
 from ..control.march import Instant
 from ..results import folder as names
 from ..steps.stepper import Stepper
+from .mass import mass_notes
 from .versions import versions
 
 Status = Literal["running", "done", "missed", "unconverged", "interrupted", "failed"]
@@ -28,6 +29,7 @@ class Summary:
         case = self.case
         self.totals: dict[str, Any] = {}
         self.solve_seconds = 0.0
+        self._problem = stepper.problem
         #: What is known only at the end: the goal, or what a fit has found.
         self.conclusions: dict[str, Any] = {}
         self._dimension, self._nodes = stepper.problem.domain.dimension, stepper.space.dim()
@@ -53,6 +55,8 @@ class Summary:
         for name in ("energy_input", "heat_removed"):
             if not instant.step or name in totals:  # An earlier release did not count it.
                 totals[name] = row[name]
+        if not instant.step:
+            totals["liquid_volume_at_start"] = row["liquid_volume"]
         if "nodes" in row:
             totals["nodes"] = max(totals.get("nodes", 0), row["nodes"])
 
@@ -91,6 +95,7 @@ class Summary:
         self.warnings[:] = dict.fromkeys(memory["warnings"] + self.warnings)
 
     def content(self, status: Status = "running", error: str = "") -> dict[str, Any]:
+        liquid = (self.totals.get(f"liquid_volume{when}", 0) for when in ("_at_start", ""))
         return {
             "format": names.FORMAT,
             "status": status,
@@ -98,6 +103,7 @@ class Summary:
             "name": self.name,
             **self.conclusions,
             "warnings": self.warnings,
+            "notes": mass_notes(self._problem, *liquid),
             "solve_seconds": self.solve_seconds,
             "totals": self.totals,
             "nodes": (nodes := self.totals.get("nodes", self._nodes)),

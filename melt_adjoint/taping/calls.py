@@ -8,10 +8,14 @@ from ufl.core.expr import Expr
 
 from ..arrays import Array
 from ..calculus import Call, Lookup, Primitive, Root, slope_of
+from .ranges import RANGES, Range, exactly
 
 _MOST_STEPS = 200
 _NEWTON_STEPS = 8  # After so many, every other step halves the bracket.
 _TOLERANCE = 1e-11
+# A grid's interval is halved while the formula bends by the first share of its value there, or may
+# have a peak of the second between the samples; but only so often, and so many at a time.
+_BENT, _HIDDEN, _MOST_HALVINGS, _MOST_HALVED = 1e-5, 0.02, 30, 100_000
 
 #: Makes a `Program`, which itself needs the meanings of the calls in it.
 Compiler = Callable[[Expr], Any]
@@ -60,7 +64,7 @@ class _Formula:
         self._given = sorted(slot for slot in needed if not varies[slot])
         self.operands = [program.parts[slot] for slot in self._given]
         self._variable = [slot for slot, part in enumerate(program.parts) if part is variable]
-        self._last = len(varies) - 1
+        self._last, self._kinds = len(varies) - 1, [type(part) for part in program.parts]
 
     def __call__(self, variable: Array, operands: Sequence[Any]) -> Array:
         slots = dict(zip(self._given, operands, strict=True)) | dict.fromkeys(
@@ -70,18 +74,47 @@ class _Formula:
             slots[slot] = function(*[slots[need] for need in needs])
         return slots[self._last] + np.zeros_like(variable)
 
+    def bounds(self, low: Array, high: Array, numbers: Sequence[float]) -> Range:
+        """Over some intervals, in each of which any table is straight."""
+        slots = dict(zip(self._given, map(exactly, numbers), strict=True))
+        slots |= dict.fromkeys(self._variable, Range(low[None], high[None]))
+        for slot, function, needs in self._steps:
+            operands = [slots[need] for need in needs]
+            if (rule := RANGES.get(self._kinds[slot])) is not None:
+                slots[slot] = rule(*operands)
+            else:
+                ends = function(operands[0].low), function(operands[0].high)
+                slots[slot] = Range(np.minimum(*ends), np.maximum(*ends))
+        return slots[self._last]
+
+    def resolving(self, grid: Array, numbers: Sequence[float]) -> Array:
+        """The grid, with more points where it is too coarse for this positive formula."""
+        points, low, high = [grid], grid[:-1], grid[1:]
+        for _ in range(_MOST_HALVINGS):
+            middle = (low + high) / 2
+            samples = np.array([self(at, numbers) for at in (low, middle, high)])
+            least, most, _ = self.bounds(low, high, numbers)
+            hidden = np.fmax(most[0] - samples.max(axis=0), samples.min(axis=0) - least[0])
+            bent = np.abs(samples.mean(axis=0) - samples[1])
+            is_coarse = (hidden > _HIDDEN * samples[1]) | (bent > _BENT * samples[1])
+            if not 0 < is_coarse.sum() <= _MOST_HALVED:
+                break
+            points.append(middle := middle[is_coarse])
+            low, high = np.r_[low[is_coarse], middle], np.r_[middle, high[is_coarse]]
+        return np.unique(np.concatenate(points))
+
 
 class _Integral:
     def __init__(self, call: Primitive, compiler: Compiler) -> None:
-        integrand, at = call.parts
+        integrand, guide, at = call.parts
         self._formula, self._order = _Formula(integrand, call.variable, compiler), call.order
-        self._grid, self._widths = call.grid, np.diff(call.grid)
-        self.operands = [at, *self._formula.operands]
+        self._guide, self._points = _Formula(guide, call.variable, compiler), call.grid
+        self.operands = [at, *self._formula.operands, *self._guide.operands]
         self._made_for: list[float] | None = None
 
     def __call__(self, at: Array, *operands: Any) -> Array:
         if (numbers := [float(np.ravel(number)[0]) for number in operands]) != self._made_for:
-            self._tabulate(operands)
+            self._tabulate(numbers)
             self._made_for = numbers
         place = self._grid.searchsorted(at, "right")
         start = np.maximum(place - 1, 0)
@@ -94,11 +127,17 @@ class _Integral:
             )
         return self._sums[start] + along * (self._values[start] + rise * along / 2)
 
-    def _tabulate(self, operands: Sequence[Any]) -> None:
-        self._values = values = self._formula(self._grid, operands)
-        self._slopes = np.r_[0, np.diff(values) / self._widths, 0]
+    def _tabulate(self, numbers: list[float]) -> None:
+        points, count = self._points, len(self._formula.operands)
+        if points.refined is None or points.refined_for != numbers[count:]:
+            points.refined = self._guide.resolving(points.given, numbers[count:])
+            points.refined_for = numbers[count:]
+        self._grid, widths = points.refined, np.diff(points.refined)
+        self._values = values = self._formula(self._grid, numbers[:count])
+        self._slopes = np.r_[0, np.diff(values) / widths, 0]
         # Summed outwards, so that what the formula does far away cannot spoil the digits nearby.
-        areas, middle = (values[1:] + values[:-1]) / 2 * self._widths, len(values) // 2
+        areas = (values[1:] + values[:-1]) / 2 * widths
+        middle = self._grid.searchsorted(points.given[len(points.given) // 2])
         self._sums = np.r_[-areas[middle - 1 :: -1].cumsum()[::-1], 0, areas[middle:].cumsum()]
 
 

@@ -39,6 +39,7 @@ def refuse_unless_one_phase(
         "another melting point or a melting range": any(map(present, material.melting_range)),
         "a heat source": bool(problem.sources),
         "a target at the end only": target.when == "end",
+        "solver.advection = 'upwind'": stepper.advection == "upwind",
         "buoyant flow": problem.buoyancy is not None,
         "terms of your own": bool(problem.terms or target.terms),
         "a flux, convection or radiation on a boundary": any(

@@ -1,0 +1,58 @@
+"""The step converges, and keeps its heat, on problems that nobody chose."""
+
+import warnings
+
+import numpy as np
+import pytest
+from drawn import Family
+from support import long, on_two_ranks
+
+from melt_adjoint import InputWarning
+from melt_adjoint.arrays import read
+from melt_adjoint.steps.balance import Balance
+from melt_adjoint.steps.newton import Newton
+
+pytestmark = pytest.mark.filterwarnings("ignore::melt_adjoint.InputWarning")
+
+
+def runs(seed, draws, steps=2):
+    """For each draw of a family, the error in its heat balance and the heat that it has stored."""
+    warnings.simplefilter("ignore", InputWarning)
+    family, balance, found = Family(seed), None, []
+    for _ in range(draws):
+        family.redraw()
+        state = family.stepper.initial_state()
+        balance = balance or Balance(family.stepper, state)
+        balance.start, balance.latest = read(state.enthalpy), state
+        balance.supplied = balance.moved = 0
+        for step in range(1, steps + 1):
+            state = family.stepper.advance(state, end=step * family.step)
+            balance.heat_flows(state, None)
+        found.append([balance.error(state), balance.stored_heat(state)])
+    return np.array(found).T
+
+
+@pytest.mark.parametrize(
+    ("seed", "draws"), [*((seed, 6) for seed in range(2, 12)), *(long(s, 25) for s in range(80))]
+)
+def test_a_drawn_problem_is_solved_and_keeps_its_heat(seed, draws):
+    errors, _ = runs(seed, draws)
+    assert errors.max() < 1e-8
+
+
+@pytest.mark.parametrize("seed", [3, 5, 6, 8, long(1), long(10), long(15), long(27), long(28)])
+def test_the_safeguard_alone_finds_the_same_solution_from_the_old_state(seed, monkeypatch):
+    _, usual = runs(seed, 6)
+    monkeypatch.setattr(Newton, "_predict", lambda self, system, start: start)
+    errors, alone = runs(seed, 6)
+    assert errors.max() < 1e-8
+    assert alone == pytest.approx(usual, rel=1e-7, abs=1e-4)
+
+
+def stored_heats(*seeds):
+    return np.concatenate([runs(seed, 4)[1] for seed in seeds])
+
+
+@pytest.mark.parametrize("seeds", [(5, 8), long((0, 1, 7, 10, 12, 26, 28))])
+def test_two_ranks_agree_with_one(seeds):
+    assert on_two_ranks(stored_heats, *seeds) == pytest.approx(stored_heats(*seeds), rel=1e-7)
