@@ -14,7 +14,7 @@ from ..errors import InputError
 from . import advection, heat
 from .curves import Curve, at
 from .domain import Boundaries
-from .fields import Value
+from .fields import Value, present
 from .flow import FlowEquation
 from .material import Material, Phases, by_phase
 from .phase import PhaseLaw
@@ -33,6 +33,14 @@ def user_form(form: object, key: str, arguments: int) -> ufl.Form:
         example = "v.temperature * v.test * dx" if arguments else "v.temperature**2 * dx"
         raise InputError(f"{key}: a term must return a UFL form such as `{example}`.")
     return form
+
+
+def _usual_temperature(problem: Problem) -> float:
+    """Where the leading material melts, or else 0 °C."""
+    material = problem.leading_region.material
+    return (
+        present(material.melting_range[0]) if material.melts else 273.15 * (problem.units == "SI")
+    )
 
 
 @dataclass(frozen=True)
@@ -78,8 +86,14 @@ class HeatEquation:
         }
         #: Those of the closures that follow from the temperature, in terms of it.
         self.of_temperature: dict[fd.Function, Expr] = {}
-        #: Those that are Kirchhoff's potentials: temperatures, counted from a solidus.
+        #: Those that are temperatures counted from a solidus or from ``level``, as Kirchhoff's are.
         self.potentials: list[fd.Function] = []
+        # Counted from 0 K, conduction's rounding would make heat that Celsius does not.
+        self.level, self._excess = _usual_temperature(problem), self.temperature
+        if self.level:
+            self._excess = self._closure(self.closures[self.temperature] - self.level)
+            self.of_temperature[self._excess] = self.temperature - self.level
+            self.potentials.append(self._excess)
         self._coefficients: dict[Expr, fd.Function] = {}
         self.test = v = fd.TestFunction(space)
         lumped = problem.domain.dx(lumped=True)
@@ -135,7 +149,7 @@ class HeatEquation:
                 yield heat.conduction(potential, region.cells * conductivity, v, dx, along)
         for contact in problem.contacts:
             across = self._coefficient(contact.fields[0]) * problem.domain.gap_thickness()
-            yield heat.conduction(self.temperature, contact.cells * across, v, dx)
+            yield heat.conduction(self._excess, contact.cells * across, v, dx)
 
     def _advect(self, inflow: Expr) -> None:
         problem, law, test = self._problem, self._law, self.test
@@ -175,9 +189,9 @@ class HeatEquation:
             blend = (
                 (liquid - solid) * (1 - self.solid_fraction) if phases[0] is not phases[1] else 0
             )
-            return solid + blend, self.temperature
+            return solid + blend, self._excess
         if phases.solid is phases.liquid and not isinstance(phases.solid, Curve):
-            return phases.solid, self.temperature
+            return phases.solid, self._excess
         self.potentials.append(self._closure(self._law.potential(self.enthalpy, material, phases)))
         return material.usual(phases).solid, self.potentials[-1]
 
@@ -242,8 +256,8 @@ class HeatEquation:
             return mean(key, fields[key]), mean("ambient", fields[key] * outside)
 
         if "heat_transfer" in fields:
-            h, received = exchange("heat_transfer", fields["ambient"])
-            yield heat.convection(T, 0, h, v, ds)
+            h, received = exchange("heat_transfer", fields["ambient"] - self.level)
+            yield heat.convection(self._excess, 0, h, v, ds)
             yield heat.heating(received, v, ds)
         if "emissivity" in fields:
             emissivity, absorbed = exchange("emissivity", (fields["ambient"] - zero) ** 4)

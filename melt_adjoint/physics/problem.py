@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -100,6 +100,8 @@ class Problem:
         ]
         self.velocity = self.field(velocity, "flow.velocity", shape=(self.domain.dimension,))
         self.buoyancy = self._buoyancy(gravity, density_law)
+        for side in self.sides:
+            self._refuse_on_the_axis(side)
         self.initial = self._pieces(
             "initial", temperature=initial_temperature, solid_fraction=initial_solid_fraction
         )
@@ -352,17 +354,16 @@ class Problem:
                 for name, field in vars(boundary).items()
                 if field is not None
             }
-            self._refuse_on_the_axis(key, number, fields)
             sides[number] = Side(str(part), number, fields)
         return list(sides.values())
 
-    def _refuse_on_the_axis(self, key: str, number: int, conditions: Collection[str]) -> None:
+    def _refuse_on_the_axis(self, side: Side) -> None:
         # A flux on a boundary that is only partly on the axis acts rightly, on the rest.
-        on_axis = self.domain.share_on_axis(number) if conditions else 0
-        if on_axis > (0 if "temperature" in conditions else 1 - 1e-9):
+        on_axis = self.domain.share_on_axis(side.number) if side.fields else 0
+        if on_axis > (0 if "temperature" in side.fields else 1 - 1e-9):
             raise InputError(
-                f"{key}: lies on the axis, x = 0, which has no area for heat to cross. Leave the "
-                "axis out. For a wire or a pipe there, start the mesh at its radius."
+                f"boundary.{side.name}: lies on the axis, x = 0, which has no area for heat to "
+                "cross. Leave the axis out. For a wire or a pipe there, start the mesh at its radius."
             )
 
     def _controlled(self, controlled: Any) -> list[Side]:

@@ -21,7 +21,7 @@ from ..steps.stepper import Stepper
 from ..steps.transfer import Transfer
 from ..taping.pointwise import NodalFunction
 
-# The pull-back conserves heat only to first order, and the first steps have moved little of it.
+# The pull-back conserves heat only to first order. The error of its first step fades with more.
 _LARGE_ERROR, _LARGE_BY_PULL_BACK, _LARGE_AT_ITS_END = 0.01, 0.25, 0.03
 
 
@@ -140,7 +140,9 @@ class History:
     def _warn_if_unbalanced(self, error: float, instant: Instant) -> None:
         time, large = instant.time, _LARGE_ERROR
         if is_pulled := self._stepper.advection == "characteristics":
-            large = _LARGE_BY_PULL_BACK if instant.remaining else _LARGE_AT_ITS_END
+            large = _LARGE_BY_PULL_BACK
+            if not instant.remaining:
+                large = max(large / max(instant.step, 1), _LARGE_AT_ITS_END)
         if error > large and not self._has_warned:
             self._has_warned = True
             other = " With solver.advection = 'upwind', the flow keeps all its heat." * is_pulled

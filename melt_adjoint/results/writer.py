@@ -64,6 +64,8 @@ class Writer:
             ]
         if self._fields_every:
             mode = "a" if self._index else "w"
+            # Someone may have deleted the earlier fields, to save space.
+            (self._folder / names.FIELDS).with_suffix("").mkdir(exist_ok=True)
             self._paraview = fd.VTKFile(
                 str(self._folder / names.FIELDS), comm=self._ranks.comm, mode=mode, adaptive=True
             )

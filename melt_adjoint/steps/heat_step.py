@@ -51,9 +51,10 @@ class HeatStep(Implicit):
             variable: symbols.adopt(rule) for variable, rule in equation.closures.items()
         }
         self.molten = NodalFunction(symbols.adopt(law.molten), symbols)
-        self._solidus = NodalFunction(symbols.adopt(law.solidus), symbols)
+        level = ufl.max_value(abs(law.solidus), abs(equation.level))
+        self._level = NodalFunction(symbols.adopt(level), symbols)
         self._potentials = set(equation.potentials)
-        self._unordered = {equation.solid_fraction, *equation.of_temperature}
+        self._unordered = {equation.solid_fraction, *equation.of_temperature} - self._potentials
         held = symbols.variable("held")
         super().__init__(
             symbols,
@@ -61,7 +62,7 @@ class HeatStep(Implicit):
             {self._enthalpy: self.multiplier},
             Composition(self.lagrangian, self.closures, symbols),
             held,
-            [*self.molten.inputs, *self._solidus.inputs],
+            [*self.molten.inputs, *self._level.inputs],
         )
         #: A chance to stop a long computation, by raising.
         self.before_solve: Callable[[], None] = lambda: None
@@ -87,14 +88,14 @@ class HeatStep(Implicit):
         ranks, held = self.symbols.ranks, at[self._held][self.fixed]
         molten = np.maximum(self.molten(at), 1e-300)
         least = ranks.max(molten) + ranks.max(np.abs(at[self._carried]))
-        solidus = ranks.max(np.abs(self._solidus(at))) if self._potentials else 0.0
+        level = ranks.max(self._level(at)) if self._potentials else 0.0
 
         def linearise(enthalpy: Array) -> Iterate:
             trial = self.closed(at | {self._enthalpy: enthalpy})
             parts = self._parts(trial)
             residual, jacobian = self._lack(trial).copy(), self._jacobian(trial, parts)
             residual[self.fixed] = jacobian.diagonal[self.fixed] * (enthalpy[self.fixed] - held)
-            size = self._size(trial, jacobian, parts, least, solidus)
+            size = self._size(trial, jacobian, parts, least, level)
             own_terms = partial(self._own_terms, trial, parts)
             stored = self._storage(trial) * (enthalpy - at[self._carried])
             return Iterate(ranks, enthalpy, molten, residual, jacobian, size, stored, own_terms)
@@ -165,7 +166,7 @@ class HeatStep(Implicit):
         return Jacobian(add([self._storage(at), *lumped]), couplings)
 
     def _size(
-        self, at: Point, jacobian: Jacobian, parts: list[_Part], least: float, solidus: float
+        self, at: Point, jacobian: Jacobian, parts: list[_Part], least: float, level: float
     ) -> Array:
         """The size of the terms in each row, to which its rounding error is proportional."""
         largest = self.symbols.ranks.max
@@ -174,7 +175,7 @@ class HeatStep(Implicit):
         for function, matrix, slope in parts:
             scale = largest(np.abs(at[function])) + largest(np.abs(slope)) * enthalpy
             # A potential is a difference of temperatures, and is rounded as they are.
-            scale += solidus * (function in self._potentials)
+            scale += level * (function in self._potentials)
             for diagonal in (*matrix.diagonals, *(part.diagonal for part in matrix.couplings)):
                 size += np.abs(diagonal) * scale
         return size

@@ -1,5 +1,6 @@
 """Evaluate the calls of `calculus` on arrays. Each meaning is a function of its ``operands``."""
 
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -111,11 +112,13 @@ class _Integral:
         self._guide, self._points = _Formula(guide, call.variable, compiler), call.grid
         self.operands = [at, *self._formula.operands, *self._guide.operands]
         self._made_for: list[float] | None = None
+        self._operands: Sequence[Any] = ()
 
     def __call__(self, at: Array, *operands: Any) -> Array:
-        if (numbers := [float(np.ravel(number)[0]) for number in operands]) != self._made_for:
-            self._tabulate(numbers)
-            self._made_for = numbers
+        if self._made_for is None or not all(map(operator.is_, operands, self._operands)):
+            if (numbers := [float(np.ravel(number)[0]) for number in operands]) != self._made_for:
+                self._tabulate(numbers)
+            self._made_for, self._operands = numbers, operands
         place = self._grid.searchsorted(at, "right")
         start = np.maximum(place - 1, 0)
         along, rise = at - self._grid[start], self._slopes[place]
