@@ -18,8 +18,9 @@ from .fields import Value, present
 from .flow import FlowEquation
 from .material import Material, Phases, by_phase
 from .phase import PhaseLaw
-from .problem import Problem, Side
+from .problem import Problem
 from .regions import Region
+from .sides import Side
 
 
 def total(forms: Iterable[ufl.Form]) -> ufl.Form:

@@ -21,6 +21,7 @@ from .flow import Buoyancy, linear_density
 from .heat import Variables
 from .material import Material, Phases, by_phase
 from .regions import Region, by_axis, describe_unfilled, divide, share_of
+from .sides import controlled_sides, read_sides, refuse_on_the_axis
 from .units import absolute_zero, warn_of_other_unit
 
 ByRegion: TypeAlias = Field | Mapping[Part | None, Field]
@@ -36,13 +37,6 @@ class Piece:
     key: str
     cells: Value
     fields: tuple[Any, ...]
-
-
-@dataclass(frozen=True)
-class Side:
-    name: str
-    number: int
-    fields: dict[str, Expr]  # By the names that Boundary gives them.
 
 
 class Problem:
@@ -92,8 +86,8 @@ class Problem:
         self.temperature = unknown()
         self.curves: list[tuple[Given, Value]] = []
         self.regions = self._regions(material, regions or {})
-        self.sides = self._sides(boundaries or {})
-        self.controlled = self._controlled(controlled)
+        self.sides = read_sides(self.domain, boundaries or {}, units, self.field)
+        self.controlled = controlled_sides(self.domain, self.sides, controlled)
         self.contacts = self._contacts(contacts or {})
         self.sources = [
             p for p in self._pieces("heating", source=source) if p.fields[0] is not None
@@ -101,7 +95,7 @@ class Problem:
         self.velocity = self.field(velocity, "flow.velocity", shape=(self.domain.dimension,))
         self.buoyancy = self._buoyancy(gravity, density_law)
         for side in self.sides:
-            self._refuse_on_the_axis(side)
+            refuse_on_the_axis(self.domain, side)
         self.initial = self._pieces(
             "initial", temperature=initial_temperature, solid_fraction=initial_solid_fraction
         )
@@ -332,53 +326,3 @@ class Problem:
                 "contacts: give a conductance for each pair that with_contacts parted."
             )
         return list(pieces.values())
-
-    def _sides(self, boundaries: Mapping[Part, Boundary]) -> list[Side]:
-        sides: dict[int, Side] = {}
-        for part, boundary in boundaries.items():
-            key = f"boundary.{part}"
-            number = self.domain.boundary_number(part, key)
-            if number in sides:
-                raise InputError(
-                    f"{key}: is the same boundary as '{sides[number].name}'. Name it once."
-                )
-            if not isinstance(boundary, Boundary):
-                raise InputError(f"{key}: give a Boundary, such as Boundary(temperature=0).")
-            if boundary.emissivity is not None and self.units == "none":
-                raise InputError(
-                    f"{key}.emissivity: radiation needs absolute temperatures. "
-                    "Set units to 'SI' or 'SI-celsius'."
-                )
-            fields = {
-                name: self.field(field, f"{key}.{name}", boundary=(number,))
-                for name, field in vars(boundary).items()
-                if field is not None
-            }
-            sides[number] = Side(str(part), number, fields)
-        return list(sides.values())
-
-    def _refuse_on_the_axis(self, side: Side) -> None:
-        # A flux on a boundary that is only partly on the axis acts rightly, on the rest.
-        on_axis = self.domain.share_on_axis(side.number) if side.fields else 0
-        if on_axis > (0 if "temperature" in side.fields else 1 - 1e-9):
-            raise InputError(
-                f"boundary.{side.name}: lies on the axis, x = 0, which has no area for heat to "
-                "cross. Leave the axis out. For a wire or a pipe there, start the mesh at its radius."
-            )
-
-    def _controlled(self, controlled: Any) -> list[Side]:
-        """The controlled sides. Those that are new join ``self.sides``."""
-        chosen: dict[int, Side] = {}
-        for part in controlled if isinstance(controlled, list | tuple) else [controlled]:
-            number = self.domain.boundary_number(part, "control.boundary")
-            side = next((side for side in self.sides if side.number == number), None)
-            if side is None:
-                side = Side(str(part), number, {})
-                self.sides.append(side)
-            if "temperature" in side.fields:
-                raise InputError(
-                    f"control.boundary: '{part}' has a fixed temperature, so a flux there would do "
-                    f"nothing. Remove boundary.{side.name}.temperature or control another boundary."
-                )
-            chosen[number] = side
-        return list(chosen.values())
