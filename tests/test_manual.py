@@ -7,8 +7,11 @@ import shutil
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from support import COMMAND, ROOT, TWO_RANKS, cli, execute, long, settings
+
+from melt_adjoint import open_run, run
 
 PAGES = sorted((ROOT / "docs").glob("*.md"))
 SLOW = ("cluster", "control", "first-run")
@@ -118,6 +121,49 @@ def test_the_readme_shows_the_verdict_that_is_printed(tmp_path):
         for text in (verdict, shown)
     )
     assert found == pytest.approx(wanted, rel=1e-3)
+
+
+def thermostat_time(cells=40):
+    """Of the README's job, by explicit differences: full heat, but for a surface at 10 °C.
+
+    In one dimension no plan is faster. The properties are those of ice and water.
+    """
+    ice, water, latent = 916.8 * 2116, 999.8 * 4182, 916.8 * 335e3
+    width = 0.02 / cells
+    step, time = 0.4 * width**2 * ice / 2.26, 0.0
+    volumes = width * np.r_[0.5, np.ones(cells - 1), 0.5]
+    heat = np.full(cells + 1, -18 * ice)
+    while volumes @ np.clip(heat / latent, 0, 1) < 0.99 * 0.02:
+        cold, warm = np.minimum(heat, 0) / ice, np.maximum(heat - latent, 0) / water
+        inner = -np.diff(2.26 * cold + 0.6 * warm) / width
+        heat -= step * np.diff(np.r_[25 * (40 - cold[0] - warm[0]), inner, 0]) / volumes
+        heat[0], time = min(heat[0], latent + 10 * water), time + step
+    return time
+
+
+@pytest.mark.validation
+def test_the_readmes_job_takes_the_thermostats_time_on_any_mesh(tmp_path):
+    times = []
+    for cells, step in [(40, 120), (150, 120), (400, 120), (1000, 120), (400, 300)]:
+        changes = {"mesh.cells": [cells], "time.step": step, "output.fields": False}
+        result = run(
+            readme_job(tmp_path), tmp_path / f"{cells}-{step}", changes | {"output.report": False}
+        )
+        assert "failed_trials" not in result.summary["totals"]
+        times.append(result.history["time"][-1])
+    fastest = thermostat_time()
+    print(times, fastest)
+    assert max(times) < 1.01 * min(times)
+    assert times == pytest.approx([fastest] * len(times), rel=0.01)
+
+
+@pytest.mark.validation
+def test_the_readmes_job_can_be_verified(tmp_path):
+    run(readme_job(tmp_path), tmp_path / "out", {"output.fields": False})
+    status, printed = cli("verify", tmp_path / "out")
+    found = open_run(tmp_path / "out").verified
+    assert status == int(not found["limits_hold"]), printed
+    assert found["liquid_volume"]["best"] == pytest.approx(0.99 * 0.02, rel=0.01)
 
 
 def test_the_key_reference_is_current():
