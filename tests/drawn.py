@@ -119,6 +119,8 @@ class Family:
             return Boundary(flux=self.number(self._power))
         ambient, h = self.number(outside), self.number(lambda: self.between(3, 3e4))
         if kind == "boiling":
-            h = Curve(lambda T, h=h: h * (1 + ((T - ambient) / 20) ** 2))
+            # Past its peak, the flux falls as the wall gets further from the ambient.
+            width = self.number(lambda: self.span / 5)
+            h = Curve(lambda T, h=h: h * (0.02 + fd.exp(-((abs(T - ambient) / width - 1) ** 2))))
         emissivity = self.number(self.random.random) if kind == "radiation" else None
         return Boundary(heat_transfer=h, emissivity=emissivity, ambient=ambient)

@@ -97,8 +97,8 @@ class HeatStep(Implicit):
             residual[self.fixed] = jacobian.diagonal[self.fixed] * (enthalpy[self.fixed] - held)
             size = self._size(trial, jacobian, parts, least, level)
             own_terms = partial(self._own_terms, trial, parts)
-            stored = self._storage(trial) * (enthalpy - at[self._carried])
-            return Iterate(ranks, enthalpy, molten, residual, jacobian, size, stored, own_terms)
+            stored = self._storage(trial), at[self._carried]
+            return Iterate(ranks, enthalpy, molten, residual, jacobian, size, *stored, own_terms)
 
         guess = np.array(previous.get(self._enthalpy, at[self._carried]))
         guess[self.fixed] = held

@@ -20,7 +20,8 @@ class Iterate:
     """The step's equations at one enthalpy. Melting lasts from 0 to ``molten``.
 
     ``own_terms`` takes another enthalpy. It gives the rise in each node's residual if that node
-    alone had moved there, and the slope of that rise, which is positive.
+    alone had moved there, and the slope of that rise, which is positive. ``storage`` is the part
+    of that slope, and of the Jacobian's diagonal, that is heat taken up.
     """
 
     ranks: Ranks
@@ -29,7 +30,8 @@ class Iterate:
     residual: Array
     jacobian: Jacobian
     size: Array  # Of the terms that cancel in each row.
-    stored: Array  # The heat that each node has taken up in the step, per time.
+    storage: Array
+    carried: Array  # The enthalpy before the step.
     own_terms: Callable[[Array], tuple[Array, Array]]
 
     @cached_property
@@ -39,6 +41,8 @@ class Iterate:
 
     @cached_property
     def error(self) -> float:
+        if not np.isfinite(self.imbalance):
+            return np.inf
         return self.ranks.max(np.abs(self.residual) / self.size)
 
     @cached_property
@@ -47,7 +51,14 @@ class Iterate:
 
     @property
     def moved_heat(self) -> float:
-        return self.ranks.sum(np.abs(self.stored))
+        return self.ranks.dot(self.storage, np.abs(self.enthalpy - self.carried))
+
+    @cached_property
+    def rising(self) -> Jacobian | None:
+        """The Jacobian without any loss that falls as a node warms, as in film boiling; if any."""
+        if not self.ranks.any(self.jacobian.diagonal < self.storage):
+            return None
+        return Jacobian(np.maximum(self.jacobian.diagonal, self.storage), self.jacobian.couplings)
 
     @cached_property
     def own_slope(self) -> Array:

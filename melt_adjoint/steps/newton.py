@@ -23,6 +23,7 @@ _NARROWING = 2.0  # Of the melting zone, from one stage to the next.
 _STEPS_FOR_A_WIDTH = 2
 # The imbalance may rise for so many steps, before it must fall below this share of its least.
 _PATIENCE, _PROGRESS = 8, 0.999
+_MOST_STALLED = 300
 # A line search ends when it knows the length to this share, or finds none above the shortest.
 _ROUGHLY, _SHORTEST = 0.1, 1e-16
 
@@ -35,7 +36,7 @@ class Newton:
         self._linear = linear
         self._volumes = volumes
         self._free = free
-        self._nodes = ranks.sum(np.ones_like(volumes))
+        self._cells_across = ranks.sum(np.ones_like(volumes)) ** (1 / linear.dimension)
         self.iterations = 0
         #: A looser tolerance, for a solution that is only a trial.
         self.allowance = 0.0
@@ -52,7 +53,8 @@ class Newton:
         found = self._descend(system, near)
         # Errors that pass the tolerance one by one can add up, where they share a sign.
         while not self.allowance and found.lost_heat > _LOST_HEAT * found.moved_heat:
-            closer = self._descend(system, system(found.moved(self._change(found))))
+            change = self._change(found, found.jacobian)
+            closer = self._descend(system, system(found.moved(change)))
             if closer.lost_heat >= found.lost_heat:
                 break
             found = closer
@@ -77,20 +79,25 @@ class Newton:
             before, stalled = here.imbalance, stalled + 1
             if before < _PROGRESS * least:
                 least, stalled = before, 0
-            there = self._search(system, here, before if stalled > _PATIENCE else np.inf)
+            there = self._search(system, here, is_careful=stalled > _PATIENCE)
             # Only a term that is not monotone, and so may leave no solution, ends here.
-            if there is here or stalled > 100 + self._nodes:
+            if there is here or stalled > _MOST_STALLED:
                 raise SolveError("Newton's method did not converge")
             here = there
         return here
 
-    def _search(self, system: System, here: Iterate, ceiling: float) -> Iterate:
+    def _search(self, system: System, here: Iterate, *, is_careful: bool) -> Iterate:
         """Along Newton's step, until the nodes that move have taken up the heat that they lack.
 
         That is where a convex energy would be least, but with signs as the weights it needs no
-        symmetry. The imbalance stays under the ceiling.
+        symmetry. A careful search keeps the imbalance from rising. But a loss that falls as a node
+        warms gives the imbalance false minima, which a step without that slope climbs out of.
         """
-        signs = np.sign(change := self._change(here))
+        change = self._change(here, here.jacobian)
+        ceiling = here.imbalance if is_careful and here.rising is None else np.inf
+        if here.rising and (is_careful or self._ranks.dot(np.sign(change), here.residual) >= 0):
+            change = self._change(here, here.rising)
+        signs = np.sign(change)
         lack = -self._ranks.dot(signs, here.residual)
         spare = _ROUGHLY * lack if lack > 0 else np.inf  # Only a term that makes heat lacks none.
         short, long, length, best = 0.0, 1.0, 1.0, here
@@ -124,8 +131,8 @@ class Newton:
         was, count = phases(before.enthalpy, before.molten), self._ranks.sum
         return count(was != phases(after, before.molten)) <= _SETTLED * count(was == 1)
 
-    def _change(self, here: Iterate) -> Array:
-        return self._step(here.jacobian, here.residual, here, self._slack(here)) - here.enthalpy
+    def _change(self, here: Iterate, jacobian: Jacobian) -> Array:
+        return self._step(jacobian, here.residual, here, self._slack(here)) - here.enthalpy
 
     def _slack(self, here: Iterate) -> float:
         needed = max(TOLERANCE, self.allowance) / max(here.error, TOLERANCE)
@@ -147,7 +154,7 @@ class Newton:
         ranks, here, molten = self._ranks, start, start.molten
         stiffness = add(matrix.diagonal for matrix, _ in start.jacobian.couplings)
         range_for_one_cell = ranks.dot(start.jacobian.diagonal, molten) / ranks.sum(stiffness)
-        reach = self._nodes ** (1 / self._linear.dimension)
+        reach = self._cells_across
         while reach > 0.5:
             width = range_for_one_cell * reach**2
             for _ in range(_STEPS_FOR_A_WIDTH):

@@ -2,12 +2,13 @@
 
 import warnings
 
+import firedrake as fd
 import numpy as np
 import pytest
 from drawn import Family
-from support import long, on_two_ranks
+from support import STEEL, long, on_two_ranks, record
 
-from melt_adjoint import InputWarning
+from melt_adjoint import Boundary, Curve, InputWarning, Problem, Stepper
 from melt_adjoint.arrays import read
 from melt_adjoint.steps.balance import Balance
 from melt_adjoint.steps.newton import Newton
@@ -56,3 +57,19 @@ def stored_heats(*seeds):
 @pytest.mark.parametrize("seeds", [(5, 8), long((0, 1, 7, 10, 12, 26, 28))])
 def test_two_ranks_agree_with_one(seeds):
     assert on_two_ranks(stored_heats, *seeds) == pytest.approx(stored_heats(*seeds), rel=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_quench_passes_from_film_to_nucleate_boiling(seed):
+    """A long step then has false minima of its residual, between the two kinds of boiling."""
+    random = np.random.default_rng(seed)
+    mesh = fd.IntervalMesh(int(random.integers(10, 300)), 0.02)
+    peak = random.uniform(1e4, 4e4)
+    boiling = Curve([0, 100, 130, 250, 500, 2000], [500, 1000, peak, peak / 3, 200, 300])
+    bath = {1: Boundary(heat_transfer=boiling, ambient=25)}
+    problem = Problem(
+        mesh, units="SI-celsius", material=STEEL, boundaries=bath, initial_temperature=900
+    )
+    history, _ = record(Stepper(problem, random.uniform(10, 100)), 3000)
+    assert history["stored_heat"][-1] == pytest.approx(-4e6 * 0.02 * 875, rel=1e-5)
+    assert history["energy_error"].max() < 1e-8
