@@ -73,17 +73,17 @@ class Newton:
         """
         least, before, stalled = np.inf, np.inf, 0
         while not self._is_solved(here):
+            start = here
             if here.imbalance > before / 2:
                 swept = system(here.moved(-here.residual / here.own_slope))
                 here = swept if swept.imbalance <= here.imbalance else here
             before, stalled = here.imbalance, stalled + 1
             if before < _PROGRESS * least:
                 least, stalled = before, 0
-            there = self._search(system, here, is_careful=stalled > _PATIENCE)
+            here = self._search(system, here, is_careful=stalled > _PATIENCE)
             # Only a term that is not monotone, and so may leave no solution, ends here.
-            if there is here or stalled > _MOST_STALLED:
+            if here is start or stalled > _MOST_STALLED:
                 raise SolveError("Newton's method did not converge")
-            here = there
         return here
 
     def _search(self, system: System, here: Iterate, *, is_careful: bool) -> Iterate:
