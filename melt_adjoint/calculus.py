@@ -73,7 +73,7 @@ class Lookup(Call):
 
 
 @dataclass
-class Grid:
+class AdaptiveGrid:
     """The points of a `Primitive` and its slopes: as given, and as refined for some numbers."""
 
     given: _Array
@@ -89,7 +89,13 @@ class Primitive(Call):
     """
 
     def __init__(
-        self, integrand: Expr, guide: Expr, variable: Expr, grid: Grid, at: Expr, order: int = 0
+        self,
+        integrand: Expr,
+        guide: Expr,
+        variable: Expr,
+        grid: AdaptiveGrid,
+        at: Expr,
+        order: int = 0,
     ) -> None:
         super().__init__(integrand, guide, at)
         self.variable, self.grid, self.order = variable, grid, order

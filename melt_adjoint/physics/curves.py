@@ -8,7 +8,7 @@ import ufl
 from numpy.typing import ArrayLike, NDArray
 from ufl.core.expr import Expr
 
-from ..calculus import Grid, Lookup, Primitive, unknown
+from ..calculus import AdaptiveGrid, Lookup, Primitive, unknown
 from ..errors import InputError
 
 Array = NDArray[np.float64]
@@ -107,5 +107,7 @@ def primitive(factors: list[Any], middle: float, usual: Any) -> Callable[[Expr],
         return lambda temperature: integrand * temperature
     is_valid = ufl.And(ufl.gt(integrand, 0), ufl.lt(integrand, 1e30))
     integrand = ufl.conditional(is_valid, integrand, usual)
-    grid = Grid(np.unique(np.concatenate([middle + _OFFSETS, *(c.temperatures for c in curves)])))
+    grid = AdaptiveGrid(
+        np.unique(np.concatenate([middle + _OFFSETS, *(c.temperatures for c in curves)]))
+    )
     return lambda temperature: Primitive(integrand, integrand, variable, grid, temperature)

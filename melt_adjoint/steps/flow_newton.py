@@ -11,7 +11,7 @@ from ..physics.flow import FlowEquation
 from ..taping.values import Point
 from .flow_matrix import FlowMatrix
 from .heat_step import HeatStep
-from .iterate import phases
+from .linearisation import phases
 
 _CONTRACTION = 0.6  # A factorisation is kept while each step leaves at most this share,
 _NEARLY_THERE = 30  # or while the correction is within so many tolerances.

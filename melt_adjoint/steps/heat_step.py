@@ -18,7 +18,7 @@ from ..taping.implicit import Implicit
 from ..taping.pointwise import NodalFunction
 from ..taping.symbols import Symbols
 from ..taping.values import Point, Symbol
-from .iterate import Iterate
+from .linearisation import Linearisation
 from .newton import Newton
 
 
@@ -90,7 +90,7 @@ class HeatStep(Implicit):
         least = ranks.max(molten) + ranks.max(np.abs(at[self._carried]))
         level = ranks.max(self._level(at)) if self._potentials else 0.0
 
-        def linearise(enthalpy: Array) -> Iterate:
+        def linearise(enthalpy: Array) -> Linearisation:
             trial = self.closed(at | {self._enthalpy: enthalpy})
             parts = self._parts(trial)
             residual, jacobian = self._lack(trial).copy(), self._jacobian(trial, parts)
@@ -98,14 +98,16 @@ class HeatStep(Implicit):
             size = self._size(trial, jacobian, parts, least, level)
             own_terms = partial(self._own_terms, trial, parts)
             stored = self._storage(trial), at[self._carried]
-            return Iterate(ranks, enthalpy, molten, residual, jacobian, size, *stored, own_terms)
+            return Linearisation(
+                ranks, enthalpy, molten, residual, jacobian, size, *stored, own_terms
+            )
 
         guess = np.array(previous.get(self._enthalpy, at[self._carried]))
         guess[self.fixed] = held
         return {self._enthalpy: self.newton.solve(linearise, guess)}
 
     def _own_terms(self, at: Point, parts: list[_Part], enthalpy: Array) -> tuple[Array, Array]:
-        """See `Iterate`. It counts the terms in those functions that rise with the enthalpy."""
+        """See `Linearisation`. It counts the terms in those functions that rise with the enthalpy."""
         closures, there = self.form.closures, at | {self._enthalpy: enthalpy}
         slope = self._storage(at)
         rise = slope * (enthalpy - at[self._enthalpy])

@@ -9,10 +9,10 @@ from ..arrays import Array, Mask, add
 from ..errors import SolveError
 from ..linear.jacobian import Jacobian, LinearSolver
 from ..ranks import Ranks
-from .iterate import TOLERANCE, Iterate, phases
+from .linearisation import TOLERANCE, Linearisation, phases
 from .predictor import FrontPredictor
 
-System: TypeAlias = Callable[[Array], Iterate]
+System: TypeAlias = Callable[[Array], Linearisation]
 
 _LEAST_SLACK, _MOST_SLACK = 1e-3, 0.1  # The share of a residual that a linear solve may leave.
 _LOST_HEAT = 1e-9  # Of the heat that a step moves, unless rounding loses more.
@@ -60,10 +60,10 @@ class Newton:
             found = closer
         return found.enthalpy
 
-    def _is_solved(self, here: Iterate) -> bool:
+    def _is_solved(self, here: Linearisation) -> bool:
         return here.error <= max(TOLERANCE, self.allowance)
 
-    def _descend(self, system: System, here: Iterate) -> Iterate:
+    def _descend(self, system: System, here: Linearisation) -> Linearisation:
         """Newton's method with a line search and Jacobi sweeps, which converges from any start.
 
         A nonlinear Jacobi sweep passes each node's imbalance to its neighbours, less what the
@@ -86,7 +86,7 @@ class Newton:
                 raise SolveError("Newton's method did not converge")
         return here
 
-    def _search(self, system: System, here: Iterate, *, is_careful: bool) -> Iterate:
+    def _search(self, system: System, here: Linearisation, *, is_careful: bool) -> Linearisation:
         """Along Newton's step, until the nodes that move have taken up the heat that they lack.
 
         That is where a convex energy would be least, but with signs as the weights it needs no
@@ -112,7 +112,7 @@ class Newton:
             length = (short + long) / 2 if short else long / 4
         return best
 
-    def _predict(self, system: System, here: Iterate) -> Iterate | None:
+    def _predict(self, system: System, here: Linearisation) -> Linearisation | None:
         """Full steps that move the front by many cells. None if it does not settle."""
         molten = here.molten
         predictor = FrontPredictor(self._ranks, self._volumes, self._free, molten)
@@ -127,25 +127,27 @@ class Newton:
                 return here
         return None
 
-    def _has_settled(self, before: Iterate, after: Array) -> bool:
+    def _has_settled(self, before: Linearisation, after: Array) -> bool:
         was, count = phases(before.enthalpy, before.molten), self._ranks.sum
         return count(was != phases(after, before.molten)) <= _SETTLED * count(was == 1)
 
-    def _change(self, here: Iterate, jacobian: Jacobian) -> Array:
+    def _change(self, here: Linearisation, jacobian: Jacobian) -> Array:
         return self._step(jacobian, here.residual, here, self._slack(here)) - here.enthalpy
 
-    def _slack(self, here: Iterate) -> float:
+    def _slack(self, here: Linearisation) -> float:
         needed = max(TOLERANCE, self.allowance) / max(here.error, TOLERANCE)
         return min(max(needed / 10, _LEAST_SLACK), _MOST_SLACK)
 
-    def _step(self, jacobian: Jacobian, residual: Array, here: Iterate, slack: float) -> Array:
+    def _step(
+        self, jacobian: Jacobian, residual: Array, here: Linearisation, slack: float
+    ) -> Array:
         self.iterations += 1
         updated = here.enthalpy - self._linear.solve(jacobian, residual, slack=slack)
         # Rounding must not tip a solid at its melting point over the kink.
         updated[(updated > -TOLERANCE / 10 * here.molten) & (updated < 1e-100 * here.molten)] = 0
         return updated
 
-    def _narrow_in(self, system: System, start: Iterate) -> Iterate:
+    def _narrow_in(self, system: System, start: Linearisation) -> Linearisation:
         """A guess from problems that melt over a range of temperatures, narrower each time.
 
         Heat crosses such a melting zone, so a step can move the front by ``reach`` cells. The

@@ -16,7 +16,7 @@ _MOST_NODAL_STEPS = 60  # So many halvings leave no bracket.
 
 
 @dataclass(frozen=True)
-class Iterate:
+class Linearisation:
     """The step's equations at one enthalpy. Melting lasts from 0 to ``molten``.
 
     ``own_terms`` takes another enthalpy. It gives the rise in each node's residual if that node
