@@ -107,7 +107,7 @@ class HeatStep(Implicit):
         return {self._enthalpy: self.newton.solve(linearise, guess)}
 
     def _own_terms(self, at: Point, parts: list[_Part], enthalpy: Array) -> tuple[Array, Array]:
-        """See `Linearisation`. It counts the terms in those functions that rise with the enthalpy."""
+        """For a `Linearisation`, from the terms in those functions that rise with the enthalpy."""
         closures, there = self.form.closures, at | {self._enthalpy: enthalpy}
         slope = self._storage(at)
         rise = slope * (enthalpy - at[self._enthalpy])
