@@ -12,6 +12,7 @@ from .stepper import Stepper
 
 _KRYLOV_VECTORS = 30
 _SETTLED = 0.1  # The most that an eigenvalue may be in doubt, relative to itself.
+_NOISE = 1e-8  # What the linear solves leave of a disturbance that has died out.
 _STILL = 3.0  # A liquid is still while its flow carries heat only so many times as conduction does.
 
 
@@ -68,8 +69,8 @@ class Instability:
                 hessenberg[row, column] = ranks.dot(known[:nodes], vector[:nodes])
                 vector -= hessenberg[row, column] * known
             hessenberg[column + 1, column] = left = np.sqrt(ranks.sum(vector[:nodes] ** 2))
-            if left <= 1e-8 * np.abs(hessenberg).max():
+            if left <= _NOISE:
                 break
             basis.append(vector / left)
         values, vectors = np.linalg.eig(hessenberg[: column + 1, : column + 1])
-        return values[left * np.abs(vectors[-1]) < _SETTLED * np.abs(values)]
+        return values[left * np.abs(vectors[-1]) + _NOISE < _SETTLED * np.abs(values)]

@@ -1,6 +1,7 @@
 """Inputs near the edge of the model get the right number, a warning or a refusal."""
 
 import json
+import warnings
 from dataclasses import replace
 
 import firedrake as fd
@@ -20,6 +21,7 @@ from melt_adjoint import (
     Stepper,
     march,
 )
+from melt_adjoint.steps.instability import Instability
 
 PEAKS = {
     "bell": lambda x: ufl.exp(-(x**2)) / np.sqrt(np.pi),
@@ -57,6 +59,33 @@ def heated_from_below(step):
 def test_a_step_that_holds_back_convection_is_named():
     with pytest.warns(InputWarning, match="convection should set in.* Shorten time.step"):
         heated_from_below(0.25)
+
+
+@pytest.mark.filterwarnings("ignore:the flow step")
+@pytest.mark.parametrize("side", [long(1), long(3), long(4)])
+def test_a_still_melt_that_is_stable_gets_no_such_warning(side):
+    """It is warmed from above, or is far below the critical Rayleigh number of 1,708."""
+    mesh, random = fd.UnitSquareMesh(8, 8), np.random.default_rng(side)
+    expansion, start = real(mesh, 1), real(mesh, 0)
+    problem = Problem(
+        mesh,
+        material=Material(viscosity=1, expansion=expansion),
+        gravity=(0, -1),
+        boundaries={side: Boundary(temperature=1)},
+        initial_temperature=start,
+    )
+    stepper = Stepper(problem, 100)
+    for _ in range(12):
+        expansion.assign(10 ** random.uniform(0, 5 if side == 4 else 2.5))
+        start.assign(random.choice([-1, 0, 0.5]))
+        before, instability = stepper.initial_state(), Instability(stepper)
+        for end in 10 ** random.uniform(-3, 1) * np.arange(1, 4):
+            after = stepper.advance(before, end=end)
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                instability.check(before, after, None)
+            assert not caught
+            before = after
 
 
 @pytest.mark.filterwarnings("ignore:the flow step")
