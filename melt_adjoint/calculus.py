@@ -5,7 +5,7 @@ it may be part of a law at the nodes, but not of a form. `taping/calls.py` evalu
 """
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from copy import copy
 from dataclasses import dataclass
 from functools import cache
@@ -54,6 +54,11 @@ class Call(ufl.Coefficient):
         other._hash = None
         return other
 
+    @property
+    def rule(self) -> Hashable:
+        """Equal for calls that give the same values from the same operands."""
+        return self.count()
+
     @abstractmethod
     def slope(self, by: Expr) -> Expr: ...
 
@@ -64,6 +69,10 @@ class Lookup(Call):
     def __init__(self, knots: _Array, values: _Array, at: Expr, *, is_slope: bool = False) -> None:
         super().__init__(at)
         self.knots, self.values, self.is_slope = knots, values, is_slope
+
+    @property
+    def rule(self) -> Hashable:
+        return id(self.knots), id(self.values), self.is_slope
 
     def slope(self, by: Expr) -> Expr:
         if self.is_slope:
@@ -99,6 +108,10 @@ class Primitive(Call):
     ) -> None:
         super().__init__(integrand, guide, at)
         self.variable, self.grid, self.order = variable, grid, order
+
+    @property
+    def rule(self) -> Hashable:
+        return id(self.grid), self.order, *self.parts[:2]
 
     def slope(self, by: Expr) -> Expr:
         (integrand, guide, at), variable, grid = self.parts, self.variable, self.grid

@@ -1,7 +1,7 @@
 """A scalar UFL expression as a list of NumPy calls."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import numpy as np
@@ -81,7 +81,7 @@ class Program:
         self.parts: list[Expr] = []
         #: For each part, the places of its operands in ``parts``; none for a leaf.
         self.operands: list[tuple[int, ...]] = []
-        self._slots: dict[Expr, int] = {}
+        self._slots: dict[Hashable, int] = {}
         self._add(expression)
 
     def _add(self, expression: Expr) -> int:
@@ -94,9 +94,13 @@ class Program:
                 operands = tuple(
                     map(self._slots.__getitem__, part.ufl_operands * (type(part) in NUMPY))
                 )
-            self._slots[part] = len(self.parts)
-            self.parts.append(part)
-            self.operands.append(operands)
+            # UFL cannot tell that two calls are equal, nor so the parts that are made of them.
+            rule = part.rule if isinstance(part, Call) else type(part)
+            slot = self._slots.setdefault((rule, operands) if operands else part, len(self.parts))
+            self._slots[part] = slot
+            if slot == len(self.parts):
+                self.parts.append(part)
+                self.operands.append(operands)
         return self._slots[part]
 
     def function(self, slot: int) -> Callable[..., Any]:

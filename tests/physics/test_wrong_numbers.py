@@ -84,7 +84,7 @@ def test_a_still_melt_that_is_stable_gets_no_such_warning(side):
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")
                 instability.check(before, after, None)
-            assert not caught
+            assert not [str(warning.message) for warning in caught]
             before = after
 
 

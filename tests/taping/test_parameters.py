@@ -82,8 +82,9 @@ def rates_by_property():
     def scaled(name, share):
         return fd.Function(real, val=share * (20 if 280 < values[name] < 400 else values[name]))
 
+    # In a shorter direction, the remainders of the weakest sink to the solver's 1e-11 of the cost.
     rates = {
-        name: taylor_test(f, p[name]._ad_add(scaled(name, 0.01)), scaled(name, 0.05))
+        name: taylor_test(f, p[name]._ad_add(scaled(name, 0.01)), scaled(name, 0.15))
         for name, f in functionals.items()
     }
     together = taylor_rates(
