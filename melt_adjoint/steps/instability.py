@@ -13,6 +13,7 @@ from .stepper import Stepper
 _KRYLOV_VECTORS = 30
 _SETTLED = 0.1  # The most that an eigenvalue may be in doubt, relative to itself.
 _NOISE = 1e-8  # What the linear solves leave of a disturbance that has died out.
+_OVERDUE = -np.log(np.finfo(float).eps)  # So many factors of e make a flow of a rounding error.
 _STILL = 3.0  # A liquid is still while its flow carries heat only so many times as conduction does.
 
 
@@ -26,10 +27,12 @@ class Instability:
         assert stepper.flow_step is not None
         self._stepper, self._step = stepper, stepper.flow_step
         self._ranks, self._has_warned = stepper.symbols.ranks, False
+        self._unstable_since: float | None = None
 
     def check(self, before: State, after: State, flux: fd.Function | None) -> None:
         """Warn if the liquid is still after this step, though it is unstable."""
         assert after.velocity is not None
+        since, self._unstable_since = self._unstable_since, None
         is_still = self._ranks.max(np.abs(read(after.velocity))) < _STILL * self._step.slow_speed
         if self._has_warned or not is_still or self._ranks.min(read(after.solid_fraction)) > 0:
             return
@@ -37,7 +40,12 @@ class Instability:
         flux = fd.Function(self._stepper.space) if flux is None else flux
         factors = self._growth_factors(before, after, flux)
         rate = (1 - 1 / factors).real.max(initial=0) / length
-        if rate * length > 1 and np.abs(factors).max() < 1:
+        if rate * length <= 1:
+            return
+        self._unstable_since = float(before.time) if since is None else since
+        # Slower modes may still grow, and start the flow, but too late.
+        is_overdue = rate * (float(after.time) - self._unstable_since) > _OVERDUE
+        if is_overdue or np.abs(factors).max() < 1:
             self._has_warned = True
             warnings.warn(
                 f"time.step: at t = {after.time:g} the liquid is still, but convection should set "
@@ -73,4 +81,8 @@ class Instability:
                 break
             basis.append(vector / left)
         values, vectors = np.linalg.eig(hessenberg[: column + 1, : column + 1])
-        return values[left * np.abs(vectors[-1]) + _NOISE < _SETTLED * np.abs(values)]
+        # A mode whose heat repeats itself may be false, unless its flow does so too.
+        modes = vectors.T @ np.array(basis[: column + 1])[:, nodes:]
+        flows = np.sqrt([ranks.sum(np.abs(mode) ** 2) for mode in modes]) + 1e-300
+        missed = np.maximum(left, np.sqrt(ranks.sum(vector[nodes:] ** 2)) / flows)
+        return values[missed * np.abs(vectors[-1]) + _NOISE < _SETTLED * np.abs(values)]

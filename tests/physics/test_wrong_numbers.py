@@ -45,10 +45,10 @@ def test_a_narrow_peak_of_heat_capacity_holds_its_heat_wherever_it_is_moved(shap
         place.assign(random.uniform(1650, 1750)), width.assign(10 ** random.uniform(-3, 0))
 
 
-def heated_from_below(step):
+def heated_from_below(step, rayleigh=1e4):
     problem = Problem(
         fd.UnitSquareMesh(16, 16),
-        material=Material(melting_point=-5, viscosity=0.71, expansion=0.71e4),
+        material=Material(melting_point=-5, viscosity=0.71, expansion=0.71 * rayleigh),
         gravity=(0, -1),
         boundaries={3: Boundary(temperature=1), 4: Boundary(temperature=0)},
         initial_temperature=0.5,
@@ -56,9 +56,11 @@ def heated_from_below(step):
     return record(Stepper(problem, step), 2.5)[0]["heat_flow_3"][-1]
 
 
-def test_a_step_that_holds_back_convection_is_named():
-    with pytest.warns(InputWarning, match="convection should set in.* Shorten time.step"):
-        heated_from_below(0.25)
+@pytest.mark.filterwarnings("ignore:the flow step")
+@pytest.mark.parametrize(("step", "rayleigh"), [(0.25, 1e4), long(0.1, 1e5), long(0.05, 1e6)])
+def test_a_step_that_holds_back_convection_is_named(step, rayleigh):
+    with pytest.raises(InputWarning, match=r"convection should set in.* Shorten time\.step"):
+        heated_from_below(step, rayleigh)
 
 
 @pytest.mark.filterwarnings("ignore:the flow step")

@@ -82,9 +82,10 @@ def rates_by_property():
     def scaled(name, share):
         return fd.Function(real, val=share * (20 if 280 < values[name] < 400 else values[name]))
 
-    # In a shorter direction, the remainders of the weakest sink to the solver's 1e-11 of the cost.
+    # These act so weakly that a short direction leaves remainders of the solver's tolerance.
+    shares = dict.fromkeys(p, 0.05) | dict.fromkeys(["c_solid", "source", "h", "emissivity"], 0.5)
     rates = {
-        name: taylor_test(f, p[name]._ad_add(scaled(name, 0.01)), scaled(name, 0.15))
+        name: taylor_test(f, p[name]._ad_add(scaled(name, 0.01)), scaled(name, shares[name]))
         for name, f in functionals.items()
     }
     together = taylor_rates(
