@@ -122,6 +122,11 @@ def long(*values):
     return pytest.param(*values, marks=pytest.mark.validation)
 
 
+def extended(*values):
+    """Parameters of a test that is too long for the validation: more seeds, or a finer mesh."""
+    return pytest.param(*values, marks=pytest.mark.extended)
+
+
 def settings(*assignments):
     return [f"--set={assignment}" for assignment in assignments]
 

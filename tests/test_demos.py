@@ -6,15 +6,19 @@ import sys
 
 import matplotlib
 import pytest
-from support import ROOT, long
+from support import ROOT, extended, long
 
 DEMOS = sorted(path for path in (ROOT / "demos").glob("*.py") if path.stem != "common")
-SLOW = ("plain_firedrake", "upright_front")
+SLOW = ("gallium", "plain_firedrake", "upright_front")
 
 
-@pytest.mark.parametrize("size", ["quick", long("full")])
 @pytest.mark.parametrize(
-    "demo", [long(path) if path.stem in SLOW else path for path in DEMOS], ids=lambda p: p.stem
+    ("demo", "size"),
+    [
+        *(long(path, "full") for path in DEMOS),
+        *((extended if path.stem in SLOW else pytest.param)(path, "quick") for path in DEMOS),
+    ],
+    ids=lambda value: getattr(value, "stem", value),
 )
 def test_demo(demo, size, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -14,7 +14,7 @@ from support import COMMAND, ROOT, TWO_RANKS, cli, execute, long, settings
 from melt_adjoint import open_run, run
 
 PAGES = sorted((ROOT / "docs").glob("*.md"))
-SLOW = ("cluster", "control", "first-run")
+SLOW = ("cluster", "control", "first-run", "fitting", "own-part")
 
 
 def samples(page):

@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from support import long, on_two_ranks, real, record, split
+from support import extended, long, on_two_ranks, real, record, split
 
 from melt_adjoint import Boundary, Curve, Domain, Material, Phases, Problem, Stepper, run
 
@@ -11,7 +11,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::melt_adjoint.InputWarning", "ig
 
 SIZE = 0.02
 KINDS = ["still", "carried", "curved", "revolved", "buoyant", "carried curves"]
-SEEDS = [0, 1, *(long(seed) for seed in range(2, 18))]
+SEEDS = [0, 1, *map(long, range(2, 8)), *map(extended, range(8, 18))]
 COMPARED = ["stored_heat", "liquid_volume", "energy_input", "heat_flow_1", "heat_flow_2"]
 
 
@@ -91,7 +91,7 @@ def split_outcomes(*seeds):
     return np.concatenate([outcome(seed, "split") for seed in seeds])
 
 
-@pytest.mark.parametrize("seeds", [(1,), long(tuple(range(2, 12)))])
+@pytest.mark.parametrize("seeds", [(0,), long((1, 2, 4)), extended((3, *range(5, 12)))])
 def test_two_ranks_agree_with_one(seeds):
     assert_agree(split_outcomes(*seeds), np.array(on_two_ranks(split_outcomes, *seeds)))
 

@@ -191,6 +191,7 @@ def test_obtuse_cells_get_a_warning():
 
 
 @pytest.mark.filterwarnings("ignore:mesh. obtuse")
+@pytest.mark.validation
 def test_a_ball_melts_alike_in_3d_and_axisymmetric():
     def melted_share(domain, part):
         problem = Problem(

@@ -10,6 +10,7 @@ from firedrake.adjoint import taylor_test
 from support import (
     cli,
     controlled,
+    extended,
     long,
     on_ranks,
     pocket,
@@ -124,7 +125,7 @@ def scheduled_difference():
     return max(fd.COMM_WORLD.allgather(np.abs(results[1] - results[0]).max()))
 
 
-@pytest.mark.parametrize("ranks", [1, long(2)])
+@pytest.mark.parametrize("ranks", [1, extended(2)])
 def test_a_checkpoint_schedule_changes_neither_gradient_nor_control(ranks):
     assert on_ranks(ranks, scheduled_difference) < 1e-8
 

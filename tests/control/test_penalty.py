@@ -57,7 +57,7 @@ def test_all_methods_agree_on_example_1():
     assert_all_methods_agree(lambda **options: travelling_front(400, **options), 3.0)
 
 
-@pytest.mark.validation
+@pytest.mark.extended
 def test_all_methods_agree_on_example_2():
     assert_all_methods_agree(pocket, 1.5)
 

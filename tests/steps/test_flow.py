@@ -5,7 +5,18 @@ from unittest import mock
 import firedrake as fd
 import numpy as np
 import pytest
-from support import ROOT, cli, long, on_ranks, on_two_ranks, record, settings, slope, taylor_rates
+from support import (
+    ROOT,
+    cli,
+    extended,
+    long,
+    on_ranks,
+    on_two_ranks,
+    record,
+    settings,
+    slope,
+    taylor_rates,
+)
 
 from melt_adjoint import (
     Boundary,
@@ -183,7 +194,7 @@ def test_a_step_that_fails_is_recovered_and_says_so():
     assert history["energy_error"][-1] < 1e-8
 
 
-@pytest.mark.parametrize(("wall", "rises"), [(3.0, False), (20.0, True)])
+@pytest.mark.parametrize(("wall", "rises"), [long(3.0, False), long(20.0, True)])
 def test_water_sinks_at_a_wall_that_is_warm_but_below_its_density_maximum(wall, rises):
     problem = Problem(
         fd.SquareMesh(16, 16, 0.01),
@@ -219,7 +230,7 @@ def can(mesh, gravity, wall, lid):
 
 
 @recovers
-@pytest.mark.validation
+@pytest.mark.extended
 @pytest.mark.filterwarnings("ignore:mesh. obtuse")
 def test_a_round_can_has_the_flow_of_its_3d_mesh():
     cube = fd.BoxMesh(12, 12, 10, 2, 2, 1)
@@ -279,7 +290,7 @@ def slopes_by_tape_and_by_fresh_runs(dimension):
 
 @recovers
 @pytest.mark.parametrize(
-    ("dimension", "ranks"), [("round", 1), long("round", 2), long(2, 1), long(2, 2), long(3, 1)]
+    ("dimension", "ranks"), [(2, 1), long(2, 2), long("round", 1), extended("round", 2), long(3, 1)]
 )
 def test_the_gradient_equals_central_differences_of_fresh_runs(dimension, ranks):
     by_tape, by_differences = on_ranks(ranks, slopes_by_tape_and_by_fresh_runs, dimension)
@@ -302,7 +313,7 @@ def test_the_solver_for_large_flows_gives_the_direct_ones_slope(dimension, ranks
 
 @recovers
 @pytest.mark.parametrize(
-    ("rayleigh", "cells", "nusselt"), [long(1e4, 10, 2.0542), long(1e5, 20, 4.3371)]
+    ("rayleigh", "cells", "nusselt"), [long(1e4, 10, 2.0542), extended(1e5, 20, 4.3371)]
 )
 def test_the_heated_cube_has_its_published_nusselt_number(tmp_path, rayleigh, cells, nusselt):
     changes = {"material.expansion": 0.71 * rayleigh, "mesh.cells": [cells] * 3}

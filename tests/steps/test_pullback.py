@@ -27,6 +27,7 @@ def test_a_path_stops_where_it_enters_at_any_courant_number(dimension, step):
     assert largest_error_in_a_box(dimension, step) < 1e-6
 
 
+@pytest.mark.validation
 def test_feet_cross_between_ranks():
     assert on_two_ranks(largest_error_in_a_box, 2, 0.9) < 1e-6
 

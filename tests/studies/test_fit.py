@@ -90,7 +90,7 @@ def probe(noise=0.01, seed=0, **options):
     return log("probe.csv", times, behind_a_wall(0.8, times), noise, seed, at=[0.8], **options)
 
 
-@pytest.mark.validation
+@pytest.mark.extended
 @pytest.mark.filterwarnings("ignore:measured")
 def test_the_intervals_hold_the_truth_95_times_in_100():
     held = np.zeros(2)

@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from exact import Neumann
-from support import ROOT, long, on_ranks, split
+from support import ROOT, extended, long, on_ranks, split
 
 from melt_adjoint import (
     Domain,
@@ -165,8 +165,7 @@ def test_it_gives_the_uniform_fine_meshs_answer(name, cells, ranks, tmp_path):
     assert refined == pytest.approx(uniform, rel=0.015)
 
 
-@pytest.mark.validation
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", [extended(1), long(2)])
 def test_names_regions_and_contacts_survive_and_resume(ranks, tmp_path):
     run(CAPSULE, "coarse", QUIET | {"mesh.refine": 0})
     finest = verify("coarse", halvings=2).verified

@@ -16,7 +16,7 @@ import firedrake as fd
 import h5py
 import numpy as np
 import pytest
-from support import COMMAND, ENVIRONMENT, ROOT, TWO_RANKS, cli, execute, long, settings
+from support import COMMAND, ENVIRONMENT, ROOT, TWO_RANKS, cli, execute, extended, long, settings
 
 from melt_adjoint import open_run
 
@@ -93,7 +93,7 @@ def assert_same(run, expected):
     assert all((run.folder / file).stat().st_size for file in files)
 
 
-@pytest.mark.parametrize("seed", [long(0), 1, *map(long, range(2, 20))])
+@pytest.mark.parametrize("seed", [1, *map(long, (0, 2, 3)), *map(extended, range(4, 20))])
 def test_after_a_kill_at_any_moment_the_run_ends_as_an_unbroken_one(seed, unbroken, tmp_path):
     case, chance = list(CASES)[seed % 3], random.Random(seed)
     before, after = [(1, 2), (1, 1), (2, 1), (2, 2)][seed % 4]

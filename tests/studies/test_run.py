@@ -226,7 +226,7 @@ def fail_alone_within_a_checkpoint():
 @pytest.mark.parametrize(
     ("job", "cause"),
     [
-        (work_together_then_fail_alone, "fields_2_1.vtu"),
+        long(work_together_then_fail_alone, "fields_2_1.vtu"),
         long(fail_alone_within_a_checkpoint, "ZeroDivisionError"),
     ],
 )

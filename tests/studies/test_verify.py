@@ -155,7 +155,7 @@ def capsule(folder):
     return [found[name]["best"] for name in ("stored_heat", "liquid_volume", "temperature_max")]
 
 
-@pytest.mark.validation
+@pytest.mark.extended
 def test_a_mesh_file_with_a_contact_on_one_rank_and_two(tmp_path):
     found = capsule("one")
     assert found[0] == pytest.approx(1e5 * 0.022 * 20, rel=1e-5)

@@ -8,7 +8,7 @@ import pytest
 from checkpoint_schedules import Revolve
 from firedrake.adjoint import Control, ReducedFunctional
 from pyadjoint import Tape
-from support import long, on_ranks, on_two_ranks, pocket, real, taping
+from support import extended, long, on_ranks, on_two_ranks, pocket, real, taping
 
 from melt_adjoint import (
     Boundary,
@@ -203,7 +203,6 @@ def growth_of_memory(kind):
     return max(mesh.comm.allgather(used[-1] / used[50]))
 
 
-@pytest.mark.validation
-@pytest.mark.parametrize("kind", ["conductivity", "velocity", "flow"])
+@pytest.mark.parametrize("kind", [long("conductivity"), extended("velocity"), extended("flow")])
 def test_memory_stays_flat_on_two_ranks_though_the_matrices_change(kind):
     assert on_two_ranks(growth_of_memory, kind) < 1.02

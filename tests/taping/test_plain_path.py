@@ -13,7 +13,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake.adjoint import Control, ReducedFunctional, stop_annotating
-from support import long, on_two_ranks, taping
+from support import extended, long, on_two_ranks, taping
 
 from melt_adjoint import (
     Boundary,
@@ -459,14 +459,12 @@ def test_value_and_gradient_are_those_of_plain_firedrake(seed):
     assert_no_gaps(gaps_by_route(48, seed, most_controls=3), 48)
 
 
-@pytest.mark.validation
-@pytest.mark.parametrize("layout_seed", range(16))
+@pytest.mark.parametrize("layout_seed", [long(n) if 4 <= n < 8 else extended(n) for n in range(16)])
 def test_so_they_are_for_many_layouts_and_every_parameter(layout_seed):
     for seed in range(3):
         assert_no_gaps(gaps_by_route(layout_seed, seed), layout_seed)
 
 
-@pytest.mark.validation
-@pytest.mark.parametrize("layout_seed", [6, 7])
+@pytest.mark.parametrize("layout_seed", [extended(6), long(7)])
 def test_so_they_are_on_two_ranks(layout_seed):
     assert_no_gaps(on_two_ranks(gaps_by_route, layout_seed, 3), layout_seed)
