@@ -95,7 +95,7 @@ class Program:
                     map(self._slots.__getitem__, part.ufl_operands * (type(part) in NUMPY))
                 )
             # UFL cannot tell that two calls are equal, nor so the parts that are made of them.
-            rule = part.rule if isinstance(part, Call) else type(part)
+            rule: Any = part.rule if isinstance(part, Call) else type(part)
             slot = self._slots.setdefault((rule, operands) if operands else part, len(self.parts))
             self._slots[part] = slot
             if slot == len(self.parts):
