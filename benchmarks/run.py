@@ -116,8 +116,11 @@ def tuning() -> Iterator[Figure]:
 def front_alone() -> Iterator[Figure]:
     common = ("mesh.size=[2.0]", "mesh.cells=[100]", "time.step=0.025", "time.end=1.5")
     melted, fraction = (
-        run("paper-1d", *common, "control.horizon=full", f"target={aim}", folder=FOLDER, repeats=2)
-        for aim in ("{melted='x < t'}", "{solid_fraction='x >= t'}")
+        run("paper-1d", *common, "control.horizon=full", *aim, folder=FOLDER, repeats=2)
+        for aim in (
+            ("target={melted='x < t'}", "control.cost=0"),  # A front needs no price on the flux.
+            ("target={solid_fraction='x >= t'}",),
+        )
     )
     what = "a front alone: `melted` / `solid_fraction`, over the full horizon"
     yield ratio(what, melted.seconds, fraction.seconds, most=1 / 3)

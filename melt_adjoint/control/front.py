@@ -102,19 +102,28 @@ class Front:
         )
         nodes = np.flatnonzero(~is_right & (self._volumes > 0))
         wrong = liquid[nodes] + beyond[nodes] * _SENSIBLE - Varied.fixed(wanted[nodes])
-        cells = patches.distances(self._points[nodes]) / patches.cell
-        weights = np.clip(cells - NEAR_CELLS, 0, _STRAY_WEIGHT) * (
-            np.abs(wrong.values) > self._mushy
-        )
-        stray = (
-            wrong * np.sign(wrong.values) - Varied.fixed(np.full(len(nodes), self._mushy))
-        ) * weights
-        rows = np.array([np.vstack([part.values, part.slopes]) for part in (wrong, stray)])
-        rows = patches.clusters.gather(self._points[nodes], rows * self._volumes[nodes])
-        rows = np.concatenate(
-            self._ranks.total(rows) / np.sqrt(patches.areas * patches.areas.sum()), axis=1
-        )
-        return Varied(rows[0], rows[1:]) * (1 / patches.cell)
+        misses = self._by_patch(patches, nodes, wrong)
+        stray = self._stray(patches, nodes, wrong, misses)
+        return Varied(np.r_[misses.values, stray.values], np.c_[misses.slopes, stray.slopes])
+
+    def _stray(self, patches: Patches, nodes: Array, wrong: Varied, misses: Varied) -> Varied:
+        """What lies further off than the front itself does, weighted by how much further."""
+        reach = float(np.linalg.norm(misses.values))
+        further = patches.distances(self._points[nodes]) / patches.cell - NEAR_CELLS - reach
+        is_stray = (further > 0) & (np.abs(wrong.values) > self._mushy)
+        wrong, further = wrong[is_stray], further[is_stray]
+        amount = wrong * np.sign(wrong.values) - Varied.fixed(np.full(len(further), self._mushy))
+        weighted = amount * np.minimum(further, _STRAY_WEIGHT)
+        reach_slopes = misses.slopes @ misses.values / (reach or 1.0)
+        by_reach = np.outer(reach_slopes, amount.values * (further < _STRAY_WEIGHT))
+        return self._by_patch(patches, nodes[is_stray], weighted - Varied(0 * further, by_reach))
+
+    def _by_patch(self, patches: Patches, nodes: Array, shares: Varied) -> Varied:
+        """The volume of these shares of some nodes, as each patch's weighted distance in cells."""
+        rows = np.vstack([shares.values, shares.slopes]) * self._volumes[nodes]
+        rows = self._ranks.total(patches.clusters.gather(self._points[nodes], rows))
+        rows /= np.sqrt(patches.areas * patches.areas.sum()) * patches.cell
+        return Varied(rows[0], rows[1:])
 
     def travel(self, start: float, end: float) -> float:
         """How far the wanted front moves from one time to another, in cells."""
