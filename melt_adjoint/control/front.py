@@ -10,6 +10,7 @@ from itertools import combinations
 
 import firedrake as fd
 import numpy as np
+from numpy.typing import NDArray
 from scipy.spatial import KDTree
 from ufl.core.expr import Expr
 
@@ -106,7 +107,9 @@ class Front:
         stray = self._stray(patches, nodes, wrong, misses)
         return Varied(np.r_[misses.values, stray.values], np.c_[misses.slopes, stray.slopes])
 
-    def _stray(self, patches: Patches, nodes: Array, wrong: Varied, misses: Varied) -> Varied:
+    def _stray(
+        self, patches: Patches, nodes: NDArray[np.intp], wrong: Varied, misses: Varied
+    ) -> Varied:
         """What lies further off than the front itself does, weighted by how much further."""
         reach = float(np.linalg.norm(misses.values))
         further = patches.distances(self._points[nodes]) / patches.cell - NEAR_CELLS - reach
@@ -118,7 +121,7 @@ class Front:
         by_reach = np.outer(reach_slopes, amount.values * (further < _STRAY_WEIGHT))
         return self._by_patch(patches, nodes[is_stray], weighted - Varied(0 * further, by_reach))
 
-    def _by_patch(self, patches: Patches, nodes: Array, shares: Varied) -> Varied:
+    def _by_patch(self, patches: Patches, nodes: NDArray[np.intp], shares: Varied) -> Varied:
         """The volume of these shares of some nodes, as each patch's weighted distance in cells."""
         rows = np.vstack([shares.values, shares.slopes]) * self._volumes[nodes]
         rows = self._ranks.total(patches.clusters.gather(self._points[nodes], rows))

@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from support import cli, formula, long, on_ranks, settings, split
+from support import cli, formula, long, on_ranks, settings, slope, split
 
 from melt_adjoint import (
     Boundary,
@@ -26,6 +26,7 @@ from melt_adjoint.control.goal import Goal
 from melt_adjoint.control.march import Instant
 from melt_adjoint.results.sentences import Verdict
 from melt_adjoint.steps.heat_step import HeatStep
+from melt_adjoint.taping.replay import Varied
 
 # So conductive that it has one temperature, which a flux q raises at the rate q.
 LUMP = {
@@ -109,6 +110,33 @@ def test_material_in_the_wrong_phase_is_not_made_up_for(tmp_path):
     assert front["stray"]["distance"] == pytest.approx(0.75, abs=0.02)
     assert min(front["stray"]["place"]) > 0.9
     assert words.startswith("The goal was not met.")
+
+
+def stray_cost_and_taylor_rate():
+    """The front lags by two cells, and two pools lie beyond it."""
+    mesh = fd.UnitSquareMesh(20, 20)
+    stepper = Stepper(Problem(mesh), 1)
+    front = Goal(stepper, Target(melted=fd.SpatialCoordinate(mesh)[0] < 0.3)).front
+    x, y = mesh.coordinates.dat.data_ro.T
+    pools = (abs(x - 0.6) < 0.07) | (x + y > 1.8)
+    liquid, direction = np.where(x < 0.19, 0.9, 0.1 + 0.6 * pools), np.sin(3 * x + y)
+
+    def misses(size):
+        return front.misses(
+            0, Varied(liquid + size * direction, direction[None]), Varied.fixed(0 * x)
+        )
+
+    here, sizes = misses(0), 1e-4 / 2 ** np.arange(3)
+    errors = [np.linalg.norm(misses(h).values - here.moved(np.array([h])).values) for h in sizes]
+    return np.linalg.norm(np.split(here.values, 2)[1]), slope(sizes, errors)
+
+
+@pytest.mark.parametrize("ranks", [1, long(2)])
+def test_stray_material_has_a_cost_with_the_right_slope(ranks):
+    cost, rate = on_ranks(ranks, stray_cost_and_taylor_rate)
+    assert cost > 1
+    assert cost == pytest.approx(stray_cost_and_taylor_rate()[0])
+    assert rate > 1.9
 
 
 @pytest.mark.validation
