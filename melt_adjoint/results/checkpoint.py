@@ -2,6 +2,7 @@
 
 import errno
 import json
+import os
 import shutil
 import tempfile
 from collections.abc import Iterator
@@ -25,6 +26,7 @@ from . import folder as names
 _GROUP = "melt_adjoint"
 _BYTES_PER_NODE = {1: 300, 2: 1_000, 3: 3_000}
 _ZEROS = bytes(2**16)
+_SHARED_POINTERS = "OMPI_MCA_sharedfp"
 
 
 @dataclass(frozen=True)
@@ -86,7 +88,9 @@ class CheckpointWriter:
                 for _ in range(0, int(size), len(_ZEROS)):
                     file.write(_ZEROS)
         finally:
-            self._unfinished.unlink(missing_ok=True)
+            # After a kill, Open MPI's scratch files lie beside it.
+            for path in self._path.parent.glob(f"{self._unfinished.name}*"):
+                path.unlink(missing_ok=True)
 
     def _keep_blank(self) -> None:
         # It has no name, so it vanishes with the process.
@@ -117,8 +121,25 @@ class CheckpointWriter:
 
 
 @contextmanager
+def _without_a_machine_wide_lock() -> Iterator[None]:
+    """Keep Open MPI from a lock that a kill would leave shut, for every later run on the machine.
+
+    The lock goes by a file's name without its folder. It guards shared file pointers, which HDF5
+    does not use. Open MPI reads this setting when it opens its first file.
+    """
+    is_ours = _SHARED_POINTERS not in os.environ
+    os.environ.setdefault(_SHARED_POINTERS, "individual")
+    try:
+        yield
+    finally:
+        if is_ours:
+            del os.environ[_SHARED_POINTERS]
+
+
+@contextmanager
 def _opened(path: Path, mode: str, comm: Any) -> Iterator[CheckpointFile]:
-    file = CheckpointFile(str(path), mode, comm=comm)
+    with _without_a_machine_wide_lock():
+        file = CheckpointFile(str(path), mode, comm=comm)
     try:
         yield file
     except BaseException:

@@ -1,6 +1,7 @@
 """Runs that are killed, stopped, starved of disk, or extended."""
 
 import contextlib
+import ctypes
 import json
 import os
 import random
@@ -106,6 +107,22 @@ def test_after_a_kill_at_any_moment_the_run_ends_as_an_unbroken_one(seed, unbrok
         status, printed = cli(*arguments)
         assert status == 0, printed
     assert_same(open_run(tmp_path), unbroken(case))
+
+
+@pytest.mark.parametrize("launcher", [[], long(TWO_RANKS)])
+def test_a_lock_that_a_killed_run_left_in_open_mpi_stops_no_other(launcher, tmp_path):
+    name = f"locked-{os.getpid()}.h5"  # The lock holds for the whole machine.
+    script = (
+        "import firedrake as fd; from melt_adjoint.results.checkpoint import _opened\n"
+        f"with _opened({name!r}, 'w', fd.COMM_WORLD) as f: f.save_mesh(fd.UnitIntervalMesh(4))"
+    )
+    libc, lock = ctypes.CDLL(None), f"/OMPIO_{name}".encode()
+    assert libc.sem_open(lock, os.O_CREAT, 0o644, 0)
+    try:
+        execute([*launcher, sys.executable, "-c", script], cwd=tmp_path, timeout=120)
+    finally:
+        libc.sem_unlink(lock)
+    assert [path.name for path in tmp_path.iterdir()] == [name]
 
 
 @pytest.mark.parametrize(("number", "ranks"), [(signal.SIGINT, 1), long(signal.SIGTERM, 2)])
