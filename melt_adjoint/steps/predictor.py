@@ -43,7 +43,7 @@ class FrontPredictor:
         while self._ranks.any(full):
             room = (level < 1) & self._free
             outlets = -conduction.times(room.astype(float))
-            full &= outlets > 1e-3 * conduction.diagonal
+            full &= outlets > 1e-3 * np.abs(conduction.diagonal)
             passed = np.zeros_like(level)
             passed[full] = ((level - 1) * capacity)[full] / outlets[full]
             level = np.where(full, 1 + 1e-9, level - room * conduction.times(passed) / capacity)

@@ -48,7 +48,8 @@ def test_the_page_stands_alone_fits_any_screen_and_its_slider_moves_the_front(ki
     assert page.locator(".pictures svg").count() == (6 if kind == "3D" else 2)
     alerts = page.get_by_role("alert").get_by_role("listitem").all_inner_texts()
     # These two end long before their targets can be reached.
-    assert ["missed by far" in alert for alert in alerts] == [True] * (kind in ("3D", "SI"))
+    missed = {"3D": ["target.solid_fraction", "target.temperature"], "SI": ["target.temperature"]}
+    assert [alert.partition(": was missed")[0] for alert in alerts] == missed.get(kind, [])
     for width in (1280, 360):
         page.set_viewport_size({"width": width, "height": 800})
         assert page.evaluate("document.documentElement.scrollWidth") <= width
