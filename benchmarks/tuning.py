@@ -12,7 +12,7 @@ from examples import example_2
 from melt_adjoint import Stepper
 from melt_adjoint.arrays import node_coordinates, read
 from melt_adjoint.steps.sampling import Sampler
-from melt_adjoint.taping.pointwise import NodalFunction
+from melt_adjoint.taping.nodal.functions import NodalFunction
 
 
 def seconds(job: Callable[[], object], number: int = 20) -> float:

@@ -12,7 +12,7 @@ import numpy as np
 from common import QUICK, along, save
 
 from melt_adjoint import Boundary, Controller, Domain, Material, Problem, Stepper, Target, march
-from melt_adjoint.control.cost import square
+from melt_adjoint.control.goals.cost import square
 from melt_adjoint.physics import heat
 from melt_adjoint.physics.phase import PhaseLaw
 

@@ -17,12 +17,12 @@ if TYPE_CHECKING:
     from .cases.tables import read_table
     from .control.controller import Controller
     from .control.fitting.estimator import Estimator
-    from .control.inputs import Input, Unknown
-    from .control.limits import Limit
+    from .control.goals.limits import Limit
+    from .control.goals.target import Target
     from .control.march import march
     from .control.penalty.controller import PenaltyController
     from .control.scheduler import Scheduler
-    from .control.target import Target
+    from .control.variables.inputs import Input, Unknown
     from .physics.boundary import Boundary
     from .physics.curves import Curve
     from .physics.domain import Domain
@@ -41,8 +41,8 @@ _HOMES = {
     "Domain": "physics.domain",
     "Estimator": "control.fitting.estimator",
     "History": "results.history",
-    "Input": "control.inputs",
-    "Limit": "control.limits",
+    "Input": "control.variables.inputs",
+    "Limit": "control.goals.limits",
     "Material": "physics.material",
     "PenaltyController": "control.penalty.controller",
     "Phases": "physics.material",
@@ -50,8 +50,8 @@ _HOMES = {
     "Scheduler": "control.scheduler",
     "Stepper": "steps.stepper",
     "Table": "physics.records",
-    "Target": "control.target",
-    "Unknown": "control.inputs",
+    "Target": "control.goals.target",
+    "Unknown": "control.variables.inputs",
     "fit": "studies.run",
     "march": "control.march",
     "open_run": "results.stored",

@@ -8,15 +8,15 @@ from typing import Any, Literal
 from ..control.controller import Controller
 from ..control.decision import Strategy
 from ..control.fitting.fitter import Fitter
-from ..control.fitting.gauges import Measured
-from ..control.goal import Goal
-from ..control.inputs import Input, Unknown
-from ..control.limits import Limit
+from ..control.fitting.measurements import Measured
+from ..control.goals.goal import Goal
+from ..control.goals.limits import Limit
+from ..control.goals.target import Target
 from ..control.penalty.controller import PenaltyController
 from ..control.scheduler import Scheduler
-from ..control.target import Target
+from ..control.variables.inputs import Input, Unknown
 from ..physics.domain import Domain
-from ..steps.flow_step import SIMULATION_TOLERANCE
+from ..steps.flow.step import SIMULATION_TOLERANCE
 from ..steps.stepper import Stepper
 from . import schema, values
 from .dimensions import kind_in, kind_of_unknown

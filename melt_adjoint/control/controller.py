@@ -19,14 +19,14 @@ from ..physics.fields import Field, number
 from ..physics.records import along_boundary
 from ..steps.state import State
 from ..steps.stepper import Stepper
-from .actuator import Actuate, Actuator
-from .cost import Cost, check_horizon, flux_bounds
-from .decision import Decision, Draft, FluxStrategy
-from .goal import Goal
-from .gradient_tests import WindowTest
+from .decision import Decision, FluxStrategy, WarmStart
+from .goals.cost import Cost, check_horizon, flux_bounds
+from .goals.goal import Goal
+from .goals.target import Target
 from .lagrangian import Constraint, PowerLimit, TemperatureLimit
 from .planner import Optimizer, Planner
-from .target import Target
+from .shooting.gradient_tests import WindowTest
+from .variables.actuator import Actuate, Actuator
 from .window import Window
 
 _MOST_LEAPS = 30
@@ -103,7 +103,7 @@ class Controller(FluxStrategy):
             "target.length_scale": target.length_scale,
         }
         for name, value in settings.items():
-            self.actuator.settled.hold(name, value)
+            self.actuator.frozen.add(name, value)
 
     @no_annotations
     def decide(
@@ -133,7 +133,7 @@ class Controller(FluxStrategy):
             cost, flux, expected = (
                 window.last_step() if steps == 1 else self._first_step(state, end)
             )
-        self.stepper.guard.result(expected)
+        self.stepper.validator.result(expected)
         if end is not None and steps == self.stepper.steps_until(end, state.time):
             self._premises = self._premises_at(expected, flux, end)
         self._latest = Decision(
@@ -184,11 +184,11 @@ class Controller(FluxStrategy):
         if (end := memory["final_for_end"]) is not None:
             self._premises = self._premises_at(latest.state, latest.flux, end)
 
-    def draft(self) -> Draft:
+    def draft(self) -> WarmStart:
         is_nodal = self.actuator.footprints is None
-        return Draft(self.memory(), self.actuator.points if is_nodal else None)
+        return WarmStart(self.memory(), self.actuator.points if is_nodal else None)
 
-    def start_from(self, draft: Draft, previous: fd.Function) -> None:
+    def start_from(self, draft: WarmStart, previous: fd.Function) -> None:
         plan = draft.memory["plan"]
         if draft.places is not None:
             plan = along_boundary(plan, draft.places, self.actuator.points)
@@ -206,7 +206,7 @@ class Controller(FluxStrategy):
         if end is None and self._horizon == "full":
             raise InputError("end: a horizon of 'full' needs the time at which the run ends.")
         self.stepper.admit(state, end)
-        self.actuator.settled.check()
+        self.actuator.frozen.check()
         left = math.inf if end is None else self.stepper.steps_until(end, state.time)
         return int(left if isinstance(self._horizon, str) else min(self._horizon, left))
 

@@ -10,9 +10,9 @@ import firedrake as fd
 from ..arrays import Array
 from ..steps.state import State
 from ..steps.stepper import Stepper
-from .actuator import Actuator
-from .cost import Cost
-from .goal import Goal
+from .goals.cost import Cost
+from .goals.goal import Goal
+from .variables.actuator import Actuator
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,7 +38,7 @@ class Decision:
 
 
 @dataclass(frozen=True)
-class Draft:
+class WarmStart:
     """A strategy's latest plan, for another that is to take the same step on another mesh."""
 
     memory: dict[str, Any]
@@ -74,10 +74,10 @@ class Strategy(ABC):
     @abstractmethod
     def recall(self, memory: dict[str, Any], latest: Decision) -> None: ...
 
-    def draft(self) -> Draft:
-        return Draft(self.memory())
+    def draft(self) -> WarmStart:
+        return WarmStart(self.memory())
 
-    def start_from(self, draft: Draft, previous: fd.Function) -> None:  # noqa: B027
+    def start_from(self, draft: WarmStart, previous: fd.Function) -> None:  # noqa: B027
         """Begin the next search there. ``previous`` is the flux of the step before."""
 
 

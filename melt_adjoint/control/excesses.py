@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..taping.replay import Varied
-from .goal import Tally
-from .limits import Watch
-from .quantities import Seen
+from ..taping.replay import Dual
+from .goals.goal import Tally
+from .goals.limits import Watch
+from .goals.quantities import Seen
 
 
 class Excesses:
@@ -20,10 +20,10 @@ class Excesses:
         #: How far the quantity has gone from its start.
         self.spread = tally.spread
         self._allowed: dict[int, list[float]] = {sign: [] for sign in watch.bounds}
-        self._rows: dict[int, list[Varied]] = {sign: [] for sign in watch.bounds}
+        self._rows: dict[int, list[Dual]] = {sign: [] for sign in watch.bounds}
         quantity = watch.quantity
         self._reading = (
-            Varied.fixed([tally.total]) if quantity.accumulates else quantity.read(start, start)
+            Dual.fixed([tally.total]) if quantity.accumulates else quantity.read(start, start)
         )
 
     def add(self, before: Seen, now: Seen, steps_left: int) -> None:
@@ -38,7 +38,7 @@ class Excesses:
         self.spread = max(self.spread, quantity.spread(reading, self._tally.usual))
         for sign, rows in self._rows.items():
             was_allowed, allowed = watch.bound(sign, [before.time, now.time])
-            excess = Varied(reading.values - allowed, reading.slopes)
+            excess = Dual(reading.values - allowed, reading.slopes)
             if self._pace_row is not None and not steps_left:
                 # A later end goes on as the last step has gone.
                 pace = (excess.values - (earlier.values - was_allowed)) / now.length
@@ -46,7 +46,7 @@ class Excesses:
             rows.append(quantity.most_extreme(excess, sign, self._nodes) * sign)
             self._allowed[sign].append(allowed)
 
-    def scaled(self, spread: float) -> Iterator[list[Varied]]:
+    def scaled(self, spread: float) -> Iterator[list[Dual]]:
         """For each bound, its rows by step, over their ranges. Above 0, the bound is broken."""
         for sign, rows in self._rows.items():
             ranges = self.watch.ranges(np.array(self._allowed[sign]), self._tally.usual, spread)

@@ -12,8 +12,8 @@ from ..physics.fields import number
 from ..steps.state import State
 from ..taping.operation import Operation
 from ..taping.values import Point, Symbol
-from .actuator import Actuator
-from .limits import TOLERANCE
+from .goals.limits import TOLERANCE
+from .variables.actuator import Actuator
 
 
 class Constraint(ABC):

@@ -12,7 +12,7 @@ from ..physics.fields import number
 from ..steps.state import State
 from ..steps.stepper import Stepper
 from .decision import Decision, Strategy
-from .goal import Goal
+from .goals.goal import Goal
 
 
 @dataclass(frozen=True)

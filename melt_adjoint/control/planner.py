@@ -10,8 +10,8 @@ from pyadjoint import ReducedFunctional
 from ..errors import InputWarning, SolveError
 from ..optimisers.plan import Plan
 from ..optimisers.search import Deadline, OutOfTime, Search
+from .goals.limits import TOLERANCE
 from .lagrangian import Constraint
-from .limits import TOLERANCE
 
 _MOST_RESTARTS = 10
 _MOST_ROUNDS = 25

@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Array, write
 from ..steps.state import State
 from .decision import Decision, Strategy
-from .goal import Goal
+from .goals.goal import Goal
 
 
 class Playback(Strategy):

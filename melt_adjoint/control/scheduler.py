@@ -17,28 +17,28 @@ from ..optimisers.search import Deadline
 from ..optimisers.taylor import GradientTest, unseen_message
 from ..physics.fields import Field, number
 from ..physics.records import along_boundary
-from ..steps.flows import HeatFlows
-from ..steps.settled import Settled
+from ..steps.given.frozen import FrozenParameters
+from ..steps.heat.rates import HeatRates
 from ..steps.state import State
 from ..steps.stepper import Stepper
-from ..taping.replay import Varied
-from .actuator import Actuator
-from .cost import check_horizon, flux_bounds
-from .decision import Decision, Draft, Strategy
-from .descent import Descent
-from .forecast import Forecast
-from .goal import Goal, Tally
-from .gradient_tests import of_planning
-from .inputs import Input
-from .knobs import Basis, Knobs
-from .limits import TOLERANCE, Limit
+from ..taping.replay import Dual
+from .decision import Decision, Strategy, WarmStart
+from .goals.cost import check_horizon, flux_bounds
+from .goals.goal import Goal, Tally
+from .goals.limits import TOLERANCE, Limit
+from .goals.quantities import seen
+from .goals.target import Target
 from .march import step_times
-from .objective import Objective, papers_terms
-from .planning import Past, Planning
-from .quantities import seen
-from .target import Target
-from .unseen import inputs_in_jumps
-from .vetting import vet, vet_least_heat
+from .shooting.gradient_tests import of_planning
+from .shooting.multistart import Descent
+from .shooting.objective import Objective, papers_terms
+from .shooting.problem import Past, Planning
+from .shooting.rollout import Forecast
+from .validation import vet, vet_least_heat
+from .variables.actuator import Actuator
+from .variables.control_space import Basis, Knobs
+from .variables.inputs import Input
+from .variables.jumps import inputs_in_jumps
 
 _MOST_VARIABLES = 400
 _MOST_SLOPES = 40_000_000  # Variables times nodes: one field's tangents then take 320 MB.
@@ -98,17 +98,17 @@ class Scheduler(Strategy):
             modes = max(modes, self._most_variables // 2 // horizon)
         self._knobs = Knobs(inputs, self.actuator, bounds, modes)
         needs_flows = any(watch.quantity.needs_flows for watch in goal.watches)
-        self._flows = HeatFlows(stepper) if needs_flows else None
+        self._flows = HeatRates(stepper) if needs_flows else None
         needs_flows |= self._objective.heat is not None
         self._forecast = Forecast(stepper, self._knobs, needs_flows=needs_flows)
         self._settled = (
-            self.actuator.settled if self.actuator else Settled("Scheduler", self._ranks)
+            self.actuator.frozen if self.actuator else FrozenParameters("Scheduler", self._ranks)
         )
         settings = {"min": minimum, "max": maximum, "cost": cost, "change_cost": change_cost}
         for name, value in settings.items():
-            self._settled.hold(f"control.{name}", value)
-        self._settled.hold("solver.tolerance", tolerance)
-        self._settled.hold("target.length_scale", target and target.length_scale)
+            self._settled.add(f"control.{name}", value)
+        self._settled.add("solver.tolerance", tolerance)
+        self._settled.add("target.length_scale", target and target.length_scale)
         for knob in inputs:
             knob.settle(self._settled)
         self._forget()
@@ -225,15 +225,15 @@ class Scheduler(Strategy):
         if memory["final_for_end"] is not None:
             self._premises = self._premises_at(latest.state, memory["final_for_end"])
 
-    def draft(self) -> Draft:
+    def draft(self) -> WarmStart:
         memory = {
             "plan": self._plan,
             "times": (self._plan_time, self._plan_end),
             "past": self._past,
         }
-        return Draft(memory, self._knobs.markers)
+        return WarmStart(memory, self._knobs.markers)
 
-    def start_from(self, draft: Draft, previous: fd.Function) -> None:
+    def start_from(self, draft: WarmStart, previous: fd.Function) -> None:
         def moved(settings: Array) -> Array:
             if draft.places is None or self._knobs.markers is None:
                 return settings
@@ -275,7 +275,7 @@ class Scheduler(Strategy):
         return self._flux(settings)
 
     def _flux(self, settings: Array) -> fd.Function:
-        flux = self._knobs.flux(Varied.fixed(settings), len(self.stepper.volumes))
+        flux = self._knobs.flux(Dual.fixed(settings), len(self.stepper.volumes))
         return write(fd.Function(self.stepper.space, name="flux"), flux.values)
 
     def _premises_at(self, state: State, end: float | None) -> list[Array]:

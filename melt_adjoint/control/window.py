@@ -12,9 +12,9 @@ from ..optimisers.functional import Replayed
 from ..optimisers.plan import Plan
 from ..steps.state import State
 from ..taping.tape import BareTape, Values, recording
-from .actuator import Actuate, Actuator
-from .cost import Cost
+from .goals.cost import Cost
 from .lagrangian import Constraint, LimitTerm
+from .variables.actuator import Actuate, Actuator
 
 #: The memory, on each rank, above which a tape keeps only some states and recomputes the others.
 TAPE_BYTES = 400_000_000

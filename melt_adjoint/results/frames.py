@@ -14,7 +14,7 @@ from ..physics.domain import Domain
 from ..steps.sampling import Sampler
 from ..steps.state import State
 from ..steps.stepper import Stepper
-from ..taping.pointwise import NodalFunction
+from ..taping.nodal.functions import NodalFunction
 
 _PIXELS = {1: 801, 2: 201, 3: 101}  # Along the longest side.
 _FEWEST_PIXELS = 41

@@ -8,18 +8,18 @@ import numpy as np
 from pyadjoint import no_annotations
 
 from ..arrays import read, write
-from ..control.goal import Tally
-from ..control.inputs import set_to
+from ..control.goals.goal import Tally
+from ..control.goals.quantities import seen
 from ..control.march import Instant
-from ..control.quantities import seen
+from ..control.variables.inputs import set_to
 from ..errors import InputWarning
 from ..steps import sampling
-from ..steps.balance import Balance
-from ..steps.instability import Instability
+from ..steps.adaptation.transfer import Transfer
+from ..steps.flow.instability import Instability
+from ..steps.heat.balance import Balance
 from ..steps.state import State
 from ..steps.stepper import Stepper
-from ..steps.transfer import Transfer
-from ..taping.pointwise import NodalFunction
+from ..taping.nodal.functions import NodalFunction
 
 # The pull-back conserves heat only to first order. The error of its first step fades with more.
 _LARGE_ERROR, _LARGE_BY_PULL_BACK, _LARGE_AT_ITS_END = 0.01, 0.25, 0.03

@@ -12,10 +12,10 @@ import numpy as np
 from pyadjoint import no_annotations
 
 from ..arrays import Array, read, write
-from ..control.actuator import Actuator
-from ..control.inputs import Input, Unknown
 from ..control.march import Instant
 from ..control.penalty.controller import PenaltyDecision
+from ..control.variables.actuator import Actuator
+from ..control.variables.inputs import Input, Unknown
 from ..errors import InputError
 from ..physics.records import along_boundary
 from ..ranks import Ranks

@@ -18,20 +18,20 @@ from ..physics.equation import HeatEquation
 from ..physics.fields import Field, number
 from ..physics.interface import InterfaceLaw
 from ..physics.problem import Piece, Problem
+from ..taping.nodal.functions import NodalFunction, at_nodes
 from ..taping.operation import Tick
 from ..taping.operations import Nodal
-from ..taping.pointwise import NodalFunction, at_nodes
 from ..taping.symbols import Symbols
 from ..taping.tape import values_of
-from .averages import Averages, Places, mean_at_instant
-from .checks import FieldCheck, warn_of_obtuse_cells
-from .flow_step import FlowStep
-from .guard import Guard
-from .heat_step import HeatStep
-from .pullback import PullBack
-from .resolution import Resolution
+from .flow.step import FlowStep
+from .given.averages import Averages, Places, mean_at_instant
+from .given.checks import FieldCheck, warn_of_obtuse_cells
+from .given.initial_state import StartingHeat
+from .given.resolution import Resolution
+from .given.validator import Validator
+from .heat.pullback import PullBack
+from .heat.step import HeatStep
 from .schemes import advection_scheme, phase_law
-from .start import StartingHeat
 from .state import State
 
 
@@ -117,12 +117,12 @@ class Stepper:
             )
         self._initial = StartingHeat(problem, self.law, symbols, problem.initial)
         self._no_flux = fd.Function(space, name="flux")
-        self.guard = Guard(problem, symbols)
+        self.validator = Validator(problem, symbols)
         for name, value in {"time.step": time_step, "solver.smoothing": smoothing}.items():
-            self.guard.settled.hold(name, value)
+            self.validator.frozen.add(name, value)
             symbols.freeze(name, value)
         if isinstance(self.law, InterfaceLaw):
-            self.guard.settled.hold("the order in which the materials melt", self.law.order)
+            self.validator.frozen.add("the order in which the materials melt", self.law.order)
 
     @property
     def time_step(self) -> float:
@@ -130,10 +130,10 @@ class Stepper:
 
     def initial_state(self) -> State:
         """The problem's state at time 0."""
-        self.guard.values()
-        self.guard.fields([0.0], initial=True)
+        self.validator.values()
+        self.validator.fields([0.0], initial=True)
         state = self.unchecked_start(AdjFloat(0.0))
-        self.guard.curves(state)
+        self.validator.curves(state)
         return state
 
     def unchecked_start(self, time: AdjFloat) -> State:
@@ -157,7 +157,7 @@ class Stepper:
         flow: fd.Function | None = None,
     ) -> State:
         """A state from other data. The solid fraction matters where it is at the melting point."""
-        self.guard.values()
+        self.validator.values()
         now, fields = AdjFloat(number(time, "time")), []
         symbols = Symbols(self.space, self.problem.time, self.time_step)  # These are not kept.
         with stop_annotating():
@@ -193,14 +193,14 @@ class Stepper:
         if flux is not None and self._as_function(flux) is not flux:
             raise InputError("flux: give a Firedrake function in the stepper's `space`.")
         self.admit(state, end)
-        return self.guard.result(self.step(state, self._no_flux if flux is None else flux, end))
+        return self.validator.result(self.step(state, self._no_flux if flux is None else flux, end))
 
     def admit(self, state: State, end: float | None) -> None:
         """Refuse what would make the next step from this state wrong."""
         if end is not None and self.steps_until(number(end, "end"), state.time) < 1:
             raise InputError(f"end: {end:g} is not after the state's time, {state.time:g}.")
-        self.guard.start(state)
-        self.guard.values(self.time_after(state.time, end))
+        self.validator.start(state)
+        self.validator.values(self.time_after(state.time, end))
 
     def step(self, state: State, flux: fd.Function, end: float | None) -> State:
         """`advance` without its checks: an optimiser may pass through states that cannot be."""
@@ -214,8 +214,10 @@ class Stepper:
             else:
                 enthalpy, flow = self.flow_step(*inputs, state.flow, state.solid_fraction)
         except SolveError as error:
-            self.guard.fields([time])
-            self.guard.finite(self.residual(time, length, state, state, flux), "heat flow", time)
+            self.validator.fields([time])
+            self.validator.finite(
+                self.residual(time, length, state, state, flux), "heat flow", time
+            )
             raise SolveError(
                 f"the step to t = {time:g} failed: {error}. Try a shorter time step."
             ) from None
@@ -271,7 +273,7 @@ class Stepper:
 
     def check(self, start: State, times: Sequence[float]) -> None:
         """Refuse data that are bad at the end of some step, and warn of those too fine for it."""
-        self.guard.fields(times[1:])
+        self.validator.fields(times[1:])
         ranks, temperature = self.symbols.ranks, read(start.temperature)
         temperatures = ranks.min(temperature), ranks.max(temperature)
         for given in self.problem.given:

@@ -12,8 +12,8 @@ from ..cases.build import Job
 from ..cases.fitted import fitted_case
 from ..cases.load import LoadedCase
 from ..control.fitting.fitter import Fitter
-from ..control.goal import Goal
-from ..control.verdict import Entry, has_failed, judge
+from ..control.goals.goal import Goal
+from ..control.goals.verdict import Entry, has_failed, judge
 from ..results import folder as names
 from ..results.history import History
 from ..results.sentences import Verdict

@@ -11,8 +11,8 @@ from ..errors import InputError, SolveError
 from ..ranks import Ranks
 from ..results import folder as names
 from ..results.checkpoint import Checkpoint, load_checkpoint
+from .adaptive_run import AdaptiveRun
 from .conclusions import conclude
-from .course import Course
 from .destination import Destination
 from .observer import Observer
 from .recorder import Recorder
@@ -61,7 +61,9 @@ class _Loop:
         self, builder: Builder, folder: Path, warnings: list[str], saved: Checkpoint | None
     ) -> None:
         self._loaded, self._folder, self._saved = builder.loaded, folder, saved
-        self._course = course = Course(builder.loaded.case, builder.geometry, builder.job, saved)
+        self._course = course = AdaptiveRun(
+            builder.loaded.case, builder.geometry, builder.job, saved
+        )
         self.summary = Summary(builder.loaded, folder, course.job.stepper, warnings)
         if saved is not None:
             reached = saved.record["totals"]["time"]

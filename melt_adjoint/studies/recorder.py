@@ -10,7 +10,7 @@ from ..errors import BrokenWrite, InputError, SolveError
 from ..results.checkpoint import Checkpoint, CheckpointWriter
 from ..results.stored import open_run
 from ..results.writer import Writer
-from .course import Course
+from .adaptive_run import AdaptiveRun
 from .snapshot import capture
 from .stopping import Stopped, all_ranks_failed, describe
 from .summary import Status, Summary
@@ -23,7 +23,9 @@ _SECONDS_PER_NODE = 5e-6  # A guess at that time, until one has been written.
 class Recorder:
     """Every method is collective, except `salvage`. Nothing is written before `start`."""
 
-    def __init__(self, folder: Path, builder: Builder, course: Course, summary: Summary) -> None:
+    def __init__(
+        self, folder: Path, builder: Builder, course: AdaptiveRun, summary: Summary
+    ) -> None:
         self._folder, self._builder, self._course, self._summary = folder, builder, course, summary
         self._output = output = builder.loaded.case.output
         self._ranks = course.job.stepper.symbols.ranks

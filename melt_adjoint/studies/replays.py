@@ -12,16 +12,16 @@ from ..cases.build import Builder, Job, Purpose
 from ..cases.load import LoadedCase, load_case
 from ..cases.meshes.box import most_nodes
 from ..cases.tables import read_table
-from ..control.actuator import Actuator
 from ..control.playback import Playback
+from ..control.variables.actuator import Actuator
 from ..errors import InputError
 from ..physics.domain import Domain
 from ..physics.records import Replay
 from ..results import folder as names
 from ..results.checkpoint import read_record
 from ..results.stored import Columns, StoredRun
+from .adaptive_run import AdaptiveRun
 from .conclusions import verdict_on
-from .course import Course
 
 #: Rough seconds on one core, by dimension: for each node, to set up; and for each step of one.
 _SET_UP, _STEP = {1: 2e-5, 2: 3e-5, 3: 2e-4}, {1: 2e-6, 2: 6e-6, 3: 2e-5}
@@ -88,7 +88,9 @@ class Replays:
         time = case.time.model_copy(update={"step": case.time.step / 2**level.step})
         loaded = replace(self._loaded, case=case.model_copy(update={"time": time}))
         builder = Builder(loaded, self._purpose, level.cells)
-        course = Course(loaded.case, builder.geometry, lambda domain: self._job(builder, domain))
+        course = AdaptiveRun(
+            loaded.case, builder.geometry, lambda domain: self._job(builder, domain)
+        )
         rows = []
         for instant, row in course:
             rows.append(row)

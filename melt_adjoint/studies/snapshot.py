@@ -11,12 +11,12 @@ from pyadjoint import AdjFloat
 from ..arrays import read, write
 from ..cases.build import Job
 from ..control.decision import Decision
-from ..control.goal import Tally
+from ..control.goals.goal import Tally
 from ..control.march import Instant
 from ..errors import InputWarning
 from ..results.checkpoint import Checkpoint
 from ..results.history import History
-from ..steps.balance import Balance
+from ..steps.heat.balance import Balance
 from ..steps.state import State
 from ..steps.stepper import Stepper
 

@@ -10,7 +10,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..control.verdict import has_failed
+from ..control.goals.verdict import has_failed
 from ..errors import InputError, SolveError, about
 from ..ranks import Ranks
 from ..results import folder as names

@@ -7,9 +7,9 @@ import ufl
 from ufl.core.expr import Expr
 
 from ..arrays import Array
-from .composition import Composition
+from .forms.composition import Composition
+from .nodal.functions import NodalMap
 from .operation import Operation
-from .pointwise import NodalMap
 from .symbols import Symbols
 from .values import Point, Symbol, add_to, is_number
 

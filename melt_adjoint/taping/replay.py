@@ -13,14 +13,14 @@ from .tape import BatchTape, Values, recording, values_of
 
 
 @dataclass(frozen=True)
-class Varied:
+class Dual:
     """Some values, and a row of their slopes for each variable that has had an effect so far."""
 
     values: Array
     slopes: Array
 
     @classmethod
-    def fixed(cls, values: Array | Sequence[float]) -> "Varied":
+    def fixed(cls, values: Array | Sequence[float]) -> "Dual":
         return cls(np.asarray(values, dtype=float), np.zeros((0, len(values))))
 
     def widened(self, variables: int) -> Array:
@@ -32,30 +32,30 @@ class Varied:
             else self.slopes
         )
 
-    def with_slopes(self, variable: int, slopes: Array) -> "Varied":
+    def with_slopes(self, variable: int, slopes: Array) -> "Dual":
         """By one more variable, which comes after all that it has."""
-        return Varied(self.values, np.vstack([self.widened(variable), slopes]))
+        return Dual(self.values, np.vstack([self.widened(variable), slopes]))
 
-    def moved(self, change: Array) -> "Varied":
+    def moved(self, change: Array) -> "Dual":
         """After a small change of the variables."""
-        return Varied(self.values + change[: len(self.slopes)] @ self.slopes, self.slopes)
+        return Dual(self.values + change[: len(self.slopes)] @ self.slopes, self.slopes)
 
-    def __add__(self, other: "Varied") -> "Varied":
+    def __add__(self, other: "Dual") -> "Dual":
         width = max(len(self.slopes), len(other.slopes))
-        return Varied(self.values + other.values, self.widened(width) + other.widened(width))
+        return Dual(self.values + other.values, self.widened(width) + other.widened(width))
 
-    def __sub__(self, other: "Varied") -> "Varied":
+    def __sub__(self, other: "Dual") -> "Dual":
         return self + other * -1.0
 
-    def __mul__(self, factor: Array | float) -> "Varied":
-        return Varied(self.values * factor, self.slopes * factor)
+    def __mul__(self, factor: Array | float) -> "Dual":
+        return Dual(self.values * factor, self.slopes * factor)
 
-    def __getitem__(self, which: Any) -> "Varied":
-        return Varied(self.values[which], self.slopes[:, which])
+    def __getitem__(self, which: Any) -> "Dual":
+        return Dual(self.values[which], self.slopes[:, which])
 
-    def map(self, linear: Callable[[Array], Array]) -> "Varied":
+    def map(self, linear: Callable[[Array], Array]) -> "Dual":
         """A linear map of the last axis."""
-        return Varied(linear(self.values), linear(self.slopes))
+        return Dual(linear(self.values), linear(self.slopes))
 
 
 class Replay:
@@ -77,14 +77,14 @@ class Replay:
             self._results = {name: Control(value) for name, value in function(*sources).items()}
 
     def __call__(
-        self, *arguments: Varied | float, guesses: Mapping[str, Varied] | None = None
-    ) -> dict[str, Varied]:
+        self, *arguments: Dual | float, guesses: Mapping[str, Dual] | None = None
+    ) -> dict[str, Dual]:
         """Takes the arguments and then the parameters. A solve starts from its result's guess."""
-        width = max((len(a.slopes) for a in arguments if isinstance(a, Varied)), default=0)
+        width = max((len(a.slopes) for a in arguments if isinstance(a, Dual)), default=0)
         self._tape.reset_tlm_values()
         for source, argument in zip(self._sources, arguments, strict=True):
-            source.update(_on_tape(argument.values if isinstance(argument, Varied) else argument))
-            if isinstance(argument, Varied) and len(argument.slopes):
+            source.update(_on_tape(argument.values if isinstance(argument, Dual) else argument))
+            if isinstance(argument, Dual) and len(argument.slopes):
                 source.tlm_value = Values(argument.widened(width))
         for name, guess in (guesses or {}).items():
             self._results[name].update(Values(guess.values))
@@ -95,9 +95,7 @@ class Replay:
         results = {}
         for name, result in self._results.items():
             values, slopes = values_of(result.tape_value()), result.tlm_value
-            results[name] = (
-                Varied.fixed(values) if slopes is None else Varied(values, slopes.values)
-            )
+            results[name] = Dual.fixed(values) if slopes is None else Dual(values, slopes.values)
         return results
 
 

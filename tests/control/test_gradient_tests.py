@@ -20,15 +20,15 @@ from melt_adjoint import (
     Target,
     march,
 )
-from melt_adjoint.control.actuator import Actuate
 from melt_adjoint.control.lagrangian import LimitTerm
-from melt_adjoint.steps.flow_step import FlowStep
-from melt_adjoint.steps.flows import _Reaction
-from melt_adjoint.steps.heat_step import HeatStep
-from melt_adjoint.steps.pullback import PullBack
+from melt_adjoint.control.variables.actuator import Actuate
+from melt_adjoint.steps.flow.step import FlowStep
+from melt_adjoint.steps.heat.pullback import PullBack
+from melt_adjoint.steps.heat.rates import _Reaction
+from melt_adjoint.steps.heat.step import HeatStep
 from melt_adjoint.taping.chain import Chain
-from melt_adjoint.taping.means import Mean
 from melt_adjoint.taping.operations import Integral, Nodal
+from melt_adjoint.taping.quadrature.means import Mean
 
 
 @cache

@@ -19,9 +19,9 @@ from melt_adjoint import (
     Target,
     march,
 )
-from melt_adjoint.control.forecast import Forecast
-from melt_adjoint.control.knobs import Basis, Knobs
-from melt_adjoint.steps.flows import HeatFlows
+from melt_adjoint.control.shooting.rollout import Forecast
+from melt_adjoint.control.variables.control_space import Basis, Knobs
+from melt_adjoint.steps.heat.rates import HeatRates
 
 STEP, STEPS = 0.02, 3
 
@@ -91,7 +91,7 @@ def worst_slope_error(kind):
     names = make.__code__.co_varnames[1 : make.__code__.co_argcount]
     inputs = [Input(mesh, name, minimum=0.5, maximum=2) for name in names]
     stepper = Stepper(make(mesh, *(knob.value for knob in inputs)), STEP)
-    flows, times = HeatFlows(stepper), STEP * np.arange(STEPS + 1)
+    flows, times = HeatRates(stepper), STEP * np.arange(STEPS + 1)
     random = np.random.default_rng(1)
     x, direction = random.uniform(0.7, 1.6, (2, STEPS * len(inputs)))
 

@@ -22,11 +22,11 @@ from melt_adjoint import (
     open_run,
     run,
 )
-from melt_adjoint.control.goal import Goal
+from melt_adjoint.control.goals.goal import Goal
 from melt_adjoint.control.march import Instant
 from melt_adjoint.results.sentences import Verdict
-from melt_adjoint.steps.heat_step import HeatStep
-from melt_adjoint.taping.replay import Varied
+from melt_adjoint.steps.heat.step import HeatStep
+from melt_adjoint.taping.replay import Dual
 
 # So conductive that it has one temperature, which a flux q raises at the rate q.
 LUMP = {
@@ -122,9 +122,7 @@ def stray_cost_and_taylor_rate():
     liquid, direction = np.where(x < 0.19, 0.9, 0.1 + 0.6 * pools), np.sin(3 * x + y)
 
     def misses(size):
-        return front.misses(
-            0, Varied(liquid + size * direction, direction[None]), Varied.fixed(0 * x)
-        )
+        return front.misses(0, Dual(liquid + size * direction, direction[None]), Dual.fixed(0 * x))
 
     here, sizes = misses(0), 1e-4 / 2 ** np.arange(3)
     errors = [np.linalg.norm(misses(h).values - here.moved(np.array([h])).values) for h in sizes]

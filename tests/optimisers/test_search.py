@@ -6,7 +6,7 @@ from support import controlled, pocket
 
 from melt_adjoint import Controller, Material, Problem, SolveError, Stepper, Target
 from melt_adjoint.optimisers.tao import BOUNDED_TYPES
-from melt_adjoint.steps.heat_step import HeatStep
+from melt_adjoint.steps.heat.step import HeatStep
 
 
 def test_a_scan_that_the_budget_cut_short_has_not_converged():

@@ -21,7 +21,7 @@ from melt_adjoint import (
     Stepper,
     march,
 )
-from melt_adjoint.steps.instability import Instability
+from melt_adjoint.steps.flow.instability import Instability
 
 PEAKS = {
     "bell": lambda x: ufl.exp(-(x**2)) / np.sqrt(np.pi),

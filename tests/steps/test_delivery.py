@@ -25,8 +25,8 @@ from melt_adjoint import (
     march,
     run,
 )
-from melt_adjoint.steps import averages
-from melt_adjoint.taping.means import Mean
+from melt_adjoint.steps.given import averages
+from melt_adjoint.taping.quadrature.means import Mean
 
 SECONDS = np.arange(601)
 DUTY = Table(SECONDS, 2e4 * np.isin(SECONDS % 10, (2, 3, 4)))

@@ -10,8 +10,8 @@ from support import STEEL, long, on_two_ranks, record
 
 from melt_adjoint import Boundary, Curve, InputWarning, Problem, Stepper
 from melt_adjoint.arrays import read
-from melt_adjoint.steps.balance import Balance
-from melt_adjoint.steps.newton import Newton
+from melt_adjoint.steps.heat.balance import Balance
+from melt_adjoint.steps.heat.newton import Newton
 
 pytestmark = pytest.mark.filterwarnings("ignore::melt_adjoint.InputWarning")
 

@@ -31,7 +31,7 @@ from melt_adjoint import (
 )
 from melt_adjoint.cases import build
 from melt_adjoint.control import window
-from melt_adjoint.steps import flow_matrix
+from melt_adjoint.steps.flow import matrix as flow_matrix
 
 recovers = pytest.mark.filterwarnings("ignore:the flow step")
 

@@ -21,7 +21,7 @@ from melt_adjoint import (
     Target,
     march,
 )
-from melt_adjoint.taping.pointwise import NodalFunction, at_nodes
+from melt_adjoint.taping.nodal.functions import NodalFunction, at_nodes
 
 
 @cache

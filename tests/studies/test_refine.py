@@ -20,10 +20,10 @@ from melt_adjoint import (
     with_contacts,
 )
 from melt_adjoint.arrays import read
-from melt_adjoint.steps.bisection import halved
-from melt_adjoint.steps.needs import Shapes
-from melt_adjoint.steps.transfer import Transfer
-from melt_adjoint.steps.zones import Zones
+from melt_adjoint.steps.adaptation.bisection import halved
+from melt_adjoint.steps.adaptation.indicator import Shapes
+from melt_adjoint.steps.adaptation.transfer import Transfer
+from melt_adjoint.steps.adaptation.zones import Zones
 
 QUIET = {"output.fields": False, "output.report": False}
 SLAB = {

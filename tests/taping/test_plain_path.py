@@ -26,7 +26,7 @@ from melt_adjoint import (
     Table,
     Target,
 )
-from melt_adjoint.control.cost import square
+from melt_adjoint.control.goals.cost import square
 from melt_adjoint.physics import heat
 from melt_adjoint.physics.phase import PhaseLaw
 

@@ -9,8 +9,8 @@ from support import formula
 
 from melt_adjoint import InputError
 from melt_adjoint.cases.formula import FUNCTIONS
-from melt_adjoint.taping.boxes import Boxes, Cells
-from melt_adjoint.taping.quadrature import Integrand
+from melt_adjoint.taping.quadrature.boxes import Boxes, Cells
+from melt_adjoint.taping.quadrature.integrand import Integrand
 from melt_adjoint.taping.symbols import Symbols
 
 MESH = fd.RectangleMesh(3, 2, 2, 1, originX=-2, originY=-1)

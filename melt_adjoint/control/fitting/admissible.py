@@ -12,8 +12,8 @@ from ...optimisers.gauss_newton import FEASIBLE
 from ...optimisers.quadratic import Rows
 from ...physics.fields import present
 from ...steps.stepper import Stepper
-from ...taping.replay import Varied
-from ..inputs import Unknown, set_to
+from ...taping.replay import Dual
+from ..variables.inputs import Unknown, set_to
 
 _UNIT_OF_WIDTH = 1e-2  # Of a melting range, as a share of latent heat over heat capacity.
 _LEAST_WIDTH = 10 * FEASIBLE  # In that unit: more than the optimiser may overstep a constraint.
@@ -41,7 +41,7 @@ class Admissible:
 
     def check(self, values: Array, times: Sequence[float]) -> None:
         """Refuse the unknowns' values, if the model does for a step to one of these times."""
-        guard = self._stepper.guard
+        guard = self._stepper.validator
         try:
             with set_to(dict(zip(self._values, values, strict=True))):
                 guard.values()
@@ -50,7 +50,7 @@ class Admissible:
         except InputError as error:
             raise Inadmissible(str(error)) from None
 
-    def constraints(self, settings: Varied, variables: int) -> Rows:
+    def constraints(self, settings: Dual, variables: int) -> Rows:
         """Rows in group 1, which are at most 0 while each solidus is below its liquidus."""
         if not self._widths:
             return Rows.none(variables)

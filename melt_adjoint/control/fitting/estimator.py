@@ -19,10 +19,10 @@ from ...physics.fields import number
 from ...steps import sampling
 from ...steps.state import State
 from ...steps.stepper import Stepper
-from ...taping.replay import Varied
-from ..forecast import Fields, Forecast
-from ..inputs import Input, Unknown, set_to
-from ..knobs import Knobs
+from ...taping.replay import Dual
+from ..shooting.rollout import Fields, Forecast
+from ..variables.control_space import Knobs
+from ..variables.inputs import Input, Unknown, set_to
 from .admissible import Admissible
 from .scales import Scales
 
@@ -201,7 +201,7 @@ class Estimator:
         for name, field in anchor.items():
             slopes = field.widened(len(units))
             moved = slopes + np.outer(gains - units[new], slopes[new])
-            anchor[name] = Varied(field.values + shift * slopes[new], moved)
+            anchor[name] = Dual(field.values + shift * slopes[new], moved)
         change = units[new] - units[last]
         self._information = (
             information
@@ -211,14 +211,14 @@ class Estimator:
         self._mean, self._x = mean.copy(), self._x.copy()
         self._mean[new], self._x[new] = mean[last], self._x[last]
 
-    def _settings(self, x: Array, step: _Step) -> Varied:
-        return self._scales.values(Varied(x, np.eye(len(x)))[step.variables])
+    def _settings(self, x: Array, step: _Step) -> Dual:
+        return self._scales.values(Dual(x, np.eye(len(x)))[step.variables])
 
     def _trace(self, x: Array, known: dict[bytes, list[Fields]]) -> list[Fields]:
         """The fields after each step of the window."""
         if x.tobytes() in known:
             return known[x.tobytes()]
-        corrections, trace = Varied(x, np.eye(len(x)))[: len(self._weights)], []
+        corrections, trace = Dual(x, np.eye(len(x)))[: len(self._weights)], []
         if self._anchor is None:
             with set_to(self._steps[0].inputs):
                 fields = self._forecast.begin(None, self._settings(x, self._steps[0]))
@@ -228,17 +228,17 @@ class Estimator:
             heat = corrections.map(partial(np.dot, b=step.corrections))
             fields = fields | {"enthalpy": fields["enthalpy"] + heat}
             with set_to(step.inputs):
-                flux, settings = Varied.fixed(step.flux), self._settings(x, step)
+                flux, settings = Dual.fixed(step.flux), self._settings(x, step)
                 fields = self._forecast.advance(fields, step.start, step.end, settings, flux)
             trace.append(fields)
         known[x.tobytes()] = trace
         return trace
 
-    def _residuals(self, step: _Step, fields: Fields) -> Varied:
+    def _residuals(self, step: _Step, fields: Fields) -> Dual:
         """In units of the error, and NaN where there is no reading."""
         found = fields["temperature"].map(lambda T: self._ranks.total(T @ self._weights.T))
         slopes = found.widened(len(self._x))
-        return Varied(found.values - step.readings, slopes) * (1 / self._error)
+        return Dual(found.values - step.readings, slopes) * (1 / self._error)
 
     def _screen(self, step: _Step, trace: list[Fields]) -> float:
         """Drop what is absurd among the new readings. Returns the residual that is outlying."""
@@ -285,13 +285,13 @@ class Estimator:
         self._information = kept * (self._information + hessian) + (1 - kept) * self._doubt
         pull = kept * pull + (1 - kept) * self._doubt @ self._first
         self._mean, self._anchor_x = np.linalg.solve(self._information, pull), self._x
-        self._anchor = {name: Varied(f.values, kept * f.slopes) for name, f in fields.items()}
+        self._anchor = {name: Dual(f.values, kept * f.slopes) for name, f in fields.items()}
 
     def _estimate(
         self, step: _Step, fields: Fields, hessian: Array, *, converged: bool
     ) -> Estimate:
         stepper, errors = self._stepper, np.sqrt(np.diag(np.linalg.inv(hessian)))
-        found = self._scales.values(Varied(self._x, errors[None])[step.variables])
+        found = self._scales.values(Dual(self._x, errors[None])[step.variables])
         for unknown, value in zip(self._unknowns, found.values, strict=True):
             write(unknown.value, value)
         flow = stepper.equation.flow and write(

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...arrays import Array
-from .gauges import Gauge, Misfit
+from .measurements import MeasurementSeries, Misfit
 
 _MOST_ROUNDS = 60
 _MOST_STIFFENING = 1e3
@@ -32,7 +32,10 @@ class Trust:
 
 
 def weigh(
-    gauges: Sequence[Gauge], misfits: Sequence[Misfit], changes: Sequence[Array], x: Array
+    gauges: Sequence[MeasurementSeries],
+    misfits: Sequence[Misfit],
+    changes: Sequence[Array],
+    x: Array,
 ) -> Trust:
     """``changes`` holds, for each history, the rows that give its change between stretches."""
     floors = np.array([_FINEST * (np.abs(gauge.values).max() or 1) for gauge in gauges])

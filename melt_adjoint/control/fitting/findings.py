@@ -8,7 +8,7 @@ import numpy as np
 
 from ...arrays import Array
 from .fit import Fit, Solution
-from .gauges import Gauge
+from .measurements import MeasurementSeries
 
 _UNDETERMINED = 0.5  # An error of this share of an unknown's size leaves it open.
 #: How many times larger an unknown's variance is for the others being unknown too.
@@ -140,7 +140,7 @@ class Findings:
         )
 
 
-def _judge(gauge: Gauge, residuals: Array) -> tuple[float, str]:
+def _judge(gauge: MeasurementSeries, residuals: Array) -> tuple[float, str]:
     """By how much the errors must be widened, and why."""
     count, size = len(residuals), float(np.sqrt(np.mean(residuals**2)))
     if size <= 1e-5 * np.ptp(gauge.values) or (gauge.error and size < gauge.error / 2):

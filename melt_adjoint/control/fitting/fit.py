@@ -13,12 +13,12 @@ from ...errors import SolveError
 from ...optimisers.gauss_newton import GaussNewton, Model, Region
 from ...optimisers.search import Deadline
 from ...steps.stepper import Stepper
-from ..forecast import Forecast
-from ..inputs import Unknown
-from ..knobs import Basis, Knobs
+from ..shooting.rollout import Forecast
+from ..variables.control_space import Basis, Knobs
+from ..variables.inputs import Unknown
 from .admissible import Admissible, Inadmissible
 from .evidence import Trust, weigh
-from .gauges import Gauge, Measured, Misfit
+from .measurements import Measured, MeasurementSeries, Misfit
 from .scales import Scales
 
 _MOST_VARIABLES = 600
@@ -47,7 +47,9 @@ class Fit:
         self.unknowns, self.times, self._stepper = list(unknowns), list(times), stepper
         self.scales = Scales(stepper, unknowns)
         self.admissible = Admissible(stepper, unknowns)
-        self.gauges = [Gauge(f"measured[{n}]", m, stepper, times) for n, m in enumerate(measured)]
+        self.gauges = [
+            MeasurementSeries(f"measured[{n}]", m, stepper, times) for n, m in enumerate(measured)
+        ]
         self._knobs = knobs = Knobs(unknowns, None, (0, 0), 0)
         no_past = np.zeros((0, len(unknowns)))
         self.basis = Basis(knobs, np.array(times[:-1]), stepper.time_step, no_past, _MOST_VARIABLES)

@@ -14,16 +14,16 @@ from ...errors import InputError
 from ...optimisers.taylor import GradientTest, unseen_message
 from ...steps.state import State
 from ...steps.stepper import Stepper
-from ..decision import Decision, Draft
-from ..goal import Goal
-from ..gradient_tests import of_models
-from ..inputs import Unknown
+from ..decision import Decision, WarmStart
+from ..goals.goal import Goal
 from ..march import step_times
 from ..playback import Playback
-from ..unseen import inputs_in_jumps
+from ..shooting.gradient_tests import of_models
+from ..variables.inputs import Unknown
+from ..variables.jumps import inputs_in_jumps
 from .findings import Findings
 from .fit import Fit, Solution
-from .gauges import Measured
+from .measurements import Measured
 
 
 class Fitter(Playback):
@@ -92,7 +92,7 @@ class Fitter(Playback):
         self.fit.obstacle = memory.get("obstacle", "")
         self._adopt(self.fit.assess(np.array(memory["fitted"]), converged=latest.converged))
 
-    def start_from(self, draft: Draft, previous: fd.Function) -> None:
+    def start_from(self, draft: WarmStart, previous: fd.Function) -> None:
         self._first = np.array(draft.memory["fitted"])
 
     def _adopt(self, solution: Solution) -> None:

@@ -12,9 +12,9 @@ from ...arrays import Array, read
 from ...errors import InputError
 from ...physics.fields import present
 from ...steps.stepper import Stepper
-from ...taping.replay import Varied
-from ..inputs import Unknown, set_to
-from ..vetting import vet_input
+from ...taping.replay import Dual
+from ..validation import vet_input
+from ..variables.inputs import Unknown, set_to
 
 _MOST_FOLDS = 14.0  # By how many factors of e a positive unknown may leave its start.
 _LEAST_DEGREES = 20.0  # How far off a temperature may be, even where all that are known are alike.
@@ -59,9 +59,9 @@ class Scales:
         #: A change that is large, but not absurd; 0 where nothing tells.
         self.sizes = np.where(self.is_logarithm, 1.0, usual)
 
-    def values(self, variables: Varied) -> Varied:
+    def values(self, variables: Dual) -> Dual:
         values = self.plain(variables.values)
-        return Varied(values, variables.slopes * np.where(self.is_logarithm, values, 1))
+        return Dual(values, variables.slopes * np.where(self.is_logarithm, values, 1))
 
     def plain(self, variables: Array) -> Array:
         return np.where(self.is_logarithm, np.exp(variables * self.is_logarithm), variables)
@@ -100,8 +100,8 @@ def _is_positive(stepper: Stepper, unknown: Unknown) -> bool:
         return False
     try:
         with set_to({unknown.value: -1e-3 * start}):
-            stepper.guard.values(stepper.time_step)
-            stepper.guard.fields([0.0], initial=True, warn=False)
+            stepper.validator.values(stepper.time_step)
+            stepper.validator.fields([0.0], initial=True, warn=False)
     except InputError as error:
         return "above 0" in str(error) or ("at least 0" in str(error) and not _is_hot(error))
     return False

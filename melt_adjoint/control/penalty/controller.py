@@ -16,14 +16,14 @@ from ...errors import InputError, InputWarning, SolveError
 from ...physics.fields import number
 from ...steps.state import State
 from ...steps.stepper import Stepper
-from ...taping.functional import Functional
-from ...taping.pointwise import NodalMap
+from ...taping.forms.functional import Functional
+from ...taping.nodal.functions import NodalMap
 from ...taping.values import Point
-from ..actuator import Actuator
-from ..cost import Cost, flux_bounds
 from ..decision import Decision, FluxStrategy
-from ..goal import Goal
-from ..target import Target
+from ..goals.cost import Cost, flux_bounds
+from ..goals.goal import Goal
+from ..goals.target import Target
+from ..variables.actuator import Actuator
 from .one_phase import refuse_unless_one_phase
 from .solver import PenaltySolver, Program
 
@@ -75,10 +75,10 @@ class PenaltyController(FluxStrategy):
         self.goal = Goal(stepper, target, desired=self.cost.desired, flux_bounds=self._bounds)
         settings = {"control.min": minimum, "control.max": maximum, "control.cost": cost}
         for name, value in settings.items():
-            self.actuator.settled.hold(name, value)
+            self.actuator.frozen.add(name, value)
         material = stepper.problem.leading_region.material
         for name in ("density", "heat_capacity", "latent_heat", "melting_point"):
-            self.actuator.settled.hold(f"material.{name}", getattr(material, name))
+            self.actuator.frozen.add(f"material.{name}", getattr(material, name))
         self._has_warned = False
         self._state_forms()
         self._free = ~add(
@@ -122,7 +122,7 @@ class PenaltyController(FluxStrategy):
         stepper, symbols, equation = self.stepper, self.stepper.symbols, self.stepper.equation
         ranks, volumes = symbols.ranks, stepper.volumes
         stepper.admit(state, end)
-        self.actuator.settled.check()
+        self.actuator.frozen.check()
         time, length = stepper.tick(state.time, end)
         carried = read(stepper.carry(time, length, state.enthalpy))
         at = symbols.complete(

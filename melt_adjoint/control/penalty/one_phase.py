@@ -6,9 +6,9 @@ from ...errors import InputError
 from ...physics.curves import Curve
 from ...physics.fields import present
 from ...physics.material import Phases
-from ...steps.checks import FieldCheck
+from ...steps.given.checks import FieldCheck
 from ...steps.stepper import Stepper
-from ..target import Target
+from ..goals.target import Target
 
 
 def _refusal(what: str) -> InputError:

@@ -20,7 +20,7 @@ from ...errors import SolveError
 from ...linear.ksp import direct_options
 from ...options import configure
 from ...ranks import Ranks
-from ...taping.assembly import Matrix
+from ...taping.forms.assembly import Matrix
 
 _STIFFNESS = 1e8
 _SOFT = 10.0 ** np.arange(-3, 5)

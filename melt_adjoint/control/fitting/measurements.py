@@ -1,0 +1,81 @@
+"""A series of measurements, and what the model says at its times."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+
+from ...arrays import Array
+from ...errors import InputError, InputWarning
+from ...physics.domain import Part
+from ...steps.stepper import Stepper
+from ...taping.replay import Dual
+from ..goals.quantities import MEASURABLE
+
+
+@dataclass(frozen=True)
+class Measured:
+    """``error`` is one standard deviation of a reading, if it is known."""
+
+    of: str
+    times: Array
+    values: Array
+    at: Sequence[float] | None = None
+    on: Part | None = None
+    error: float | None = None
+
+
+class MeasurementSeries:
+    """The readings within a run, whose ``instants`` are its start and the end of each step."""
+
+    def __init__(
+        self, key: str, measured: Measured, stepper: Stepper, instants: Sequence[float]
+    ) -> None:
+        self.key, self.of, self.error = key, measured.of, measured.error
+        self.quantity = MEASURABLE[measured.of](stepper, key, measured.on, measured.at)
+        slack, grid = 1e-6 * stepper.time_step, np.array(instants)
+        within = (measured.times >= grid[0] - slack) & (measured.times <= grid[-1] + slack)
+        self.times, self.values = measured.times[within], measured.values[within]
+        if not within.any():
+            raise InputError(
+                f"{key}.data: runs from t = {measured.times.min():g} to {measured.times.max():g}, "
+                f"so no reading is within the run, from 0 to {grid[-1]:g}. Set its start, its "
+                "time_scale, or time.end."
+            )
+        if measured.of == "temperature":
+            stepper.problem.warn_of_other_unit(f"{key}.data", float(np.median(self.values)))
+        if self.times.max() < grid[-1] / 2 and self.times.max() < grid[-1] - 5 * stepper.time_step:
+            message = f"{key}.data: ends at t = {self.times.max():g}, long before time.end."
+            warnings.warn(message, InputWarning, stacklevel=2)
+        # No heat has flowed before the first step.
+        places = np.interp(self.times, grid, np.arange(len(grid))).clip(self.of == "heat_flow")
+        before = np.minimum(places.astype(int), len(grid) - 2)
+        rows, along = np.arange(len(places)), places - before
+        self._interpolation = scipy.sparse.csr_array(
+            (np.r_[1 - along, along], (np.r_[rows, rows], np.r_[before, before + 1])),
+            shape=(len(places), len(grid)),
+        )
+
+    def compare(self, readings: Sequence[Dual], size: int) -> "Misfit":
+        """With the model's reading at each instant."""
+        slopes = np.hstack([reading.widened(size) for reading in readings])
+        weights = self._interpolation
+        residuals = weights @ np.concatenate([r.values for r in readings]) - self.values
+        normal = slopes @ ((weights.T @ weights) @ slopes.T)
+        return Misfit(residuals, slopes @ (weights.T @ residuals), normal)
+
+
+@dataclass(frozen=True)
+class Misfit:
+    """The model less the readings; and half the gradient and Hessian of their sum of squares."""
+
+    residuals: Array
+    gradient: Array
+    normal: Array
+
+    def squares(self, step: Array) -> float:
+        """Their sum after a step, if the model is linear."""
+        now = self.residuals @ self.residuals
+        return float(max(now + step @ (2 * self.gradient + self.normal @ step), 1e-12 * now))

@@ -1,0 +1,1 @@
+"""What a run is asked for: targets, limits, and the quantities that they read."""

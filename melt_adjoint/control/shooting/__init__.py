@@ -1,0 +1,1 @@
+"""The one optimal control problem, by single shooting over the one rollout."""

@@ -1,0 +1,1 @@
+"""What is chosen, and the variables that stand for it in a search."""

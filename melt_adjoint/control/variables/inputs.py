@@ -1,0 +1,138 @@
+"""A knob that the optimiser may turn."""
+
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+
+import firedrake as fd
+import numpy as np
+
+from ...arrays import Array, read, write
+from ...errors import InputError
+from ...physics.domain import Domain
+from ...physics.fields import number
+from ...steps.given.frozen import FrozenParameters
+
+#: From here on a bound is a way to write "none", as it is for IPOPT.
+_UNBOUNDED = 1e19
+
+
+def bound(value: float | None, name: str, sign: int) -> float:
+    """A greatest value, or with a ``sign`` of -1 a least one. It is infinite if there is none."""
+    if value is None or (isinstance(value, float) and value == sign * math.inf):
+        return sign * math.inf
+    given = number(value, name)
+    if sign * given <= -_UNBOUNDED:
+        raise InputError(f"{name}: {given:g} leaves no value that can be computed with. Mend it.")
+    return given if sign * given < _UNBOUNDED else sign * math.inf
+
+
+class Input:
+    """A number to be chosen. Put its ``value``, a function in the space R, into any expression.
+
+    ``start`` is its value before the first step, from which ``max_rate`` counts. It changes after
+    each stretch of ``hold``: by default at every step, and with "always" never.
+    """
+
+    #: Its section in a case, and the start of its column's name.
+    SECTION, COLUMN = "inputs", "input_"
+
+    def __init__(
+        self,
+        mesh: fd.MeshGeometry | Domain,
+        name: str,
+        *,
+        minimum: float | None = None,
+        maximum: float | None = None,
+        start: float | None = None,
+        max_rate: float | None = None,
+        hold: float | str | None = None,
+    ) -> None:
+        self.key = key = f"{self.SECTION}.{name}"
+        self.name = name
+        self._given = {"min": minimum, "max": maximum, "start": start, "max_rate": max_rate}
+        self._given["hold"] = hold if not isinstance(hold, str) else None
+        self.minimum, self.maximum = (
+            bound(minimum, f"{key}.min", -1),
+            bound(maximum, f"{key}.max", 1),
+        )
+        if self.minimum > self.maximum:
+            raise InputError(
+                f"{key}.min: {self.minimum:g} is above {key}.max, {self.maximum:g}. Swap them."
+            )
+        self.start = None if start is None else number(start, f"{key}.start")
+        if max_rate is not None:
+            number(max_rate, f"{key}.max_rate", 0)
+        self.max_rate = bound(max_rate, f"{key}.max_rate", 1)
+        self.hold = math.inf if hold == "always" else 0.0
+        if hold not in (None, "always"):
+            self.hold = number(hold, f"{key}.hold", 0, above=True)
+        space = fd.FunctionSpace(mesh.mesh if isinstance(mesh, Domain) else mesh, "R", 0)
+        self.value = fd.Function(space, name=name, val=self.first_guess)
+
+    def settle(self, settled: FrozenParameters) -> None:
+        """Have a later change of its bounds, start, rate or hold refused."""
+        for name, given in self._given.items():
+            attribute = {"min": "minimum", "max": "maximum"}.get(name, name)
+            settled.add(f"{self.key}.{name}", given)
+            settled.add(f"{self.key}.{name}", partial(self._read, attribute))
+
+    def _read(self, attribute: str) -> Array:
+        value = getattr(self, attribute)
+        return np.array([] if value is None else [float(value)])
+
+    @property
+    def first_guess(self) -> float:
+        """Near the middle of its range, where it is likeliest to have an effect.
+
+        It is no round number, and no bound: at the melting point, a temperature has no slope.
+        """
+        low, high = self.minimum, self.maximum
+        if math.isfinite(high - low):
+            return low + 0.4987 * (high - low)
+        usual = 1.013 if self.start is None else self.start + 1.3e-3 * max(abs(self.start), 1)
+        if not low < usual < high:
+            usual = low + 1.013 if math.isfinite(low) else high - 1.013
+        return usual
+
+
+class Unknown(Input):
+    """A number to be found from measurements. Its ``value`` works wherever an input's does.
+
+    The search begins at ``start``. With ``hold`` it is a history, which changes that often.
+    """
+
+    SECTION, COLUMN = "unknowns", "unknown_"
+
+    def __init__(
+        self,
+        mesh: fd.MeshGeometry | Domain,
+        name: str,
+        start: float,
+        *,
+        minimum: float | None = None,
+        maximum: float | None = None,
+        hold: float | str | None = None,
+    ) -> None:
+        self._start = number(start, f"unknowns.{name}.start")
+        hold = "always" if hold is None else hold
+        super().__init__(mesh, name, minimum=minimum, maximum=maximum, hold=hold)
+        number(start, f"{self.key}.start", self.minimum, self.maximum)
+
+    @property
+    def first_guess(self) -> float:
+        return self._start
+
+
+@contextmanager
+def set_to(values: Mapping[fd.Function, float]) -> Iterator[None]:
+    """Give some functions other values for a while."""
+    before = {function: read(function) for function in values}
+    try:
+        for function, value in values.items():
+            write(function, value)
+        yield
+    finally:
+        for function, old in before.items():
+            write(function, old)

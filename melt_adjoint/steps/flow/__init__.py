@@ -1,0 +1,1 @@
+"""The step of buoyant flow, coupled to the heat."""

@@ -1,0 +1,125 @@
+"""The residuals of flow and heat together, and their Jacobian, ready to be solved with."""
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+
+from ...arrays import Array, Mask, read
+from ...errors import SolveError
+from ...linear.coupled import Blocks, CoupledFactors
+from ...linear.ksp import subset
+from ...linear.saddle import SplitSolver
+from ...physics.flow import FlowEquation
+from ...taping.forms.assembly import assembled
+from ...taping.forms.functional import differentiate
+from ...taping.nodal.functions import NodalFunction
+from ...taping.symbols import terminals
+from ...taping.values import Memo, Point
+from ..heat.step import HeatStep
+from .liquid_region import Melt
+
+#: By dimension, the most free values of a flow that are factorised.
+MOST_FACTORISED = {2: np.inf, 3: 5_000}
+
+
+class FlowMatrix:
+    """It holds the flow's free values alone. A fixed enthalpy has a row of its own."""
+
+    def __init__(
+        self,
+        heat: HeatStep,
+        equation: FlowEquation,
+        lagrangian: ufl.Form,
+        multiplier: fd.Function,
+        temperature: fd.Function,
+    ) -> None:
+        self._heat, self._temperature = heat, temperature
+        self._ranks, self._dimension = heat.symbols.ranks, heat.linear.dimension
+        self._velocities = equation.flow.dat[0].data_ro.size
+        self._superheat = NodalFunction(heat.symbols.adopt(equation.superheat), heat.symbols)
+        self.melt = Melt(equation, heat.symbols)
+        self._force = self.melt.assembler(differentiate(lagrangian, multiplier))
+        self._lack = assembled(differentiate(lagrangian, heat.multiplier), heat.symbols)
+        pairs = (
+            (multiplier, equation.flow),
+            (multiplier, temperature),
+            (heat.multiplier, equation.flow),
+        )
+        forms = [differentiate(differentiate(lagrangian, row), column) for row, column in pairs]
+        self._blocks = [None if form.empty() else self.melt.assembler(form) for form in forms]
+        self._free = ~equation.no_slip
+        self._solver: CoupledFactors | SplitSolver | None = None
+        reads = [symbol for symbol in heat.form.inputs if symbol is not heat.multiplier]
+        reads += terminals(*(form for form in forms if not form.empty()))
+        self.factorise = Memo(self._ranks, dict.fromkeys(reads), self._factorise)
+
+    def residuals(self, at: Point) -> tuple[Array, Array]:
+        """Of the flow and the heat, at a closed point whose fixed enthalpies are right."""
+        lack = self._lack(at).copy()
+        lack[self._heat.fixed] = 0
+        return read(self._force(at)), lack
+
+    def _factorise(self, at: Point) -> None:
+        blocks = self._assemble(at, free := self.melt.free(at))
+        if self._solver is None or self._ranks.any(free != self._free):
+            self._discard_solver()
+            self._free, self._solver = free, CoupledFactors()
+            if self._ranks.sum(free) > MOST_FACTORISED[self._dimension]:
+                self._solver = SplitSolver(free, self._velocities, self._dimension)
+        carried = np.array(self._superheat(at))
+        carried[self._heat.fixed] = 0
+        self._solver.update(blocks, carried)
+
+    def _assemble(self, at: Point, free: Mask) -> Blocks:
+        blocks: list[PETSc.Mat] = [block and block(at).petscmat for block in self._blocks]
+        by_flow, by_temperature, heat_by_flow = blocks
+        heat = self._heat_by_enthalpy(at)
+        flow, nodes = subset(by_flow, free), subset(heat, np.ones(heat.local_size[0], dtype=bool))
+        by_enthalpy = by_temperature and by_temperature.createSubMatrix(flow, nodes)
+        if by_enthalpy:
+            slope = self._heat.form.closures.slope(at, self._temperature, self._heat.outputs[0])
+            _scale(by_enthalpy, slope)
+        heat_by_flow = heat_by_flow.createSubMatrix(nodes, flow)
+        for matrix, diagonal in ((heat_by_flow, 0), (heat, 1)):
+            matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+            matrix.zeroRows(nodes.indices[self._heat.fixed], diagonal)
+        return Blocks(by_flow.createSubMatrix(flow, flow), by_enthalpy, heat_by_flow, heat)
+
+    def _heat_by_enthalpy(self, at: Point) -> PETSc.Mat:
+        jacobian = self._heat.jacobian(at)
+        heat, *others = (_scale(matrix.mat.copy(), slope) for matrix, slope in jacobian.couplings)
+        for part in others:
+            heat.axpy(1.0, part, PETSc.Mat.Structure.UNKNOWN)
+            part.destroy()
+        diagonal = heat.createVecLeft()
+        diagonal.setArray(jacobian.diagonal)
+        heat.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
+        return heat
+
+    def solve(
+        self, flow: Array, heat: Array, *, transposed: bool = False, rough: bool = False
+    ) -> tuple[Array, Array]:
+        """The loads may be batches of rows. ``rough`` is for a caller that iterates itself."""
+        assert self._solver is not None
+        load, flow = flow[..., self._free], np.zeros_like(flow)
+        try:
+            found = self._solver.solve(load, heat, transposed=transposed, rough=rough)
+        except SolveError:
+            self._discard_solver()
+            self.factorise.forget()
+            raise
+        flow[..., self._free], heat = found
+        return flow, heat
+
+    def _discard_solver(self) -> None:
+        if self._solver is not None:
+            self._solver.destroy()
+        self._solver = None
+
+
+def _scale(matrix: PETSc.Mat, columns: Array | None) -> PETSc.Mat:
+    factors = matrix.createVecRight()
+    factors.setArray(columns)
+    matrix.diagonalScale(R=factors)
+    return matrix

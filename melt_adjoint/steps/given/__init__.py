@@ -1,0 +1,1 @@
+"""The user's data as a step reads them: averaged, checked and frozen."""

@@ -1,0 +1,1 @@
+"""The implicit step of the heat equation, and the heat that it moves."""

@@ -1,0 +1,94 @@
+"""Where the heat went: the books of a run, kept apart from the solve that they check."""
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from ...arrays import Array, read
+from ...errors import InputError
+from ...physics.advection import entry, inlet_speed, transport
+from ...taping.operations import Integral
+from ..given.averages import Averages
+from ..state import State
+from ..stepper import Stepper
+from .numerical_diffusion import Smearing
+from .rates import SOURCES, HeatRates, gain
+
+
+class Balance:
+    """Compares the heat stored since the start with the heat that the user's data supply.
+
+    It integrates those data afresh, by finer rules than the step's.
+    """
+
+    def __init__(self, stepper: Stepper, start: State) -> None:
+        self._stepper = stepper
+        self.start: Array = read(start.enthalpy)
+        self.latest = start
+        #: The heat supplied so far: net, and with every flow counted as positive.
+        self.supplied = self.moved = 0.0
+        symbols, equation, problem = stepper.symbols, stepper.equation, stepper.problem
+        self._no_flux = fd.Function(stepper.space)
+
+        clock = [symbols.time, symbols.step]
+        self._flows = HeatRates(stepper)
+        sources, exchanges = equation.losses(Averages(stepper.places, symbols, checking=True))
+        delivered = equation.exchanges | {SOURCES: equation.sources}
+        self._specified = {
+            name: gain(stepper, form)
+            for name, form in (exchanges | {SOURCES: sources}).items()
+            if not form.equals(delivered[name])
+        }
+        self._advection = self.smearing = None
+        inputs = [*clock, equation.enthalpy, equation.carried]
+        if stepper.advection == "upwind":
+            everywhere = {equation.test: symbols.fixed(np.ones_like(stepper.volumes))}
+            form = -ufl.replace(equation.advection, everywhere)
+            self._advection = Integral(symbols, inputs, form, stepper.heat_step.closures)
+            self.smearing = Smearing(stepper)
+        elif stepper.advection == "characteristics":
+            old, inflow, domain = equation.enthalpy, equation.carried, problem.domain
+            form = -transport(old, problem.velocity, 1.0, domain.dx())
+            if stepper.inflow:
+                form -= entry(old, inflow, inlet_speed(problem.velocity, domain), 1.0, domain.ds())
+            self._advection = Integral(symbols, inputs, form)
+
+    def heat_flows(self, state: State, flux: fd.Function | None) -> dict[str, float]:
+        """Enter the step to this state, and return the `HeatRates`."""
+        stepper, before = self._stepper, self.latest
+        if state.time == before.time:
+            return {}
+        if stepper.steps_until(state.time, before.time) != 1:
+            raise InputError(
+                f"History: t = {state.time:g} is not one step after t = {before.time:g}. Record "
+                "every instant of a run in order, and make a new History for each run."
+            )
+        self.latest, flux = state, self._no_flux if flux is None else flux
+        time, length = stepper.tick(before.time, state.time)
+        arguments = time, length, state.temperature, state.solid_fraction, flux
+
+        flows = {name: float(flow) for name, flow in self._flows(before, state, flux).items()}
+        specified = {name: g(*arguments)[0] if g else 0.0 for name, g in self._specified.items()}
+        supplies = list((flows | specified).values())
+        if self._advection and self.smearing:
+            supplies += self._advection(time, length, state.enthalpy, before.enthalpy)
+            self.smearing.add(before, state, flux, self.start)
+        elif self._advection:
+            inflow = stepper.inflow(time)[0] if stepper.inflow else before.enthalpy
+            supplies += self._advection(time, length, before.enthalpy, inflow)
+        self.supplied += float(length) * sum(map(float, supplies))
+        self.moved += float(length) * sum(abs(float(rate)) for rate in supplies)
+        return flows
+
+    def stored_heat(self, state: State) -> float:
+        return self._integral(read(state.enthalpy) - self.start)
+
+    def error(self, state: State) -> float:
+        """Stored less supplied heat, relative to all the heat that has moved."""
+        shifted = self._integral(np.abs(read(state.enthalpy) - self.start))
+        # When nothing moves, rounding must not be divided by rounding.
+        scale = max(self.moved, shifted, 1e-4 * self._integral(np.abs(self.start)))
+        return abs(self.stored_heat(state) - self.supplied) / scale if scale else 0.0
+
+    def _integral(self, values: Array) -> float:
+        return self._stepper.symbols.ranks.dot(self._stepper.volumes, values)

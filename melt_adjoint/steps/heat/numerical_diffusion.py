@@ -1,0 +1,67 @@
+"""How far upwinding has smeared the heat that a given velocity carries."""
+
+import warnings
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from ...arrays import Array, read
+from ...errors import InputWarning
+from ...taping.forms.composition import Composition
+from ...taping.values import Point
+from ..state import State
+from ..stepper import Stepper
+
+_LARGE = 0.1
+
+
+class Smearing:
+    """Estimates that error, apart for the step and for the cells, beside a run.
+
+    The linearised step carries each error forward, so what has been conducted away or has left
+    through an outlet stops counting.
+    """
+
+    def __init__(self, stepper: Stepper) -> None:
+        self._stepper, equation, step = stepper, stepper.equation, stepper.heat_step
+
+        def term(form: ufl.Form) -> Composition:
+            scalar = stepper.symbols.adopt(ufl.replace(form, {equation.test: step.multiplier}))
+            return Composition(scalar, step.closures, stepper.symbols)
+
+        self._advection, self._upwinding = term(equation.advection), term(equation.upwinding)
+        self._errors = np.zeros((2, len(stepper.volumes)))
+        self._misplaced, self._changed = np.zeros(2), 0.0
+
+    def add(self, before: State, after: State, flux: fd.Function, start: Array) -> None:
+        """Enter a step. ``start`` is the enthalpy at which the run began."""
+        stepper, step = self._stepper, self._stepper.heat_step
+        time, length = stepper.tick(before.time, after.time)
+        old = step.point([time, length, before.enthalpy, flux, flux])
+        old[step.outputs[0]], enthalpy = read(before.enthalpy), read(after.enthalpy)
+        new = step.closed(old | {step.outputs[0]: enthalpy})
+        lag = (self._rate(self._advection, new) - self._rate(self._advection, step.closed(old))) / 2
+        loads = self._errors * stepper.volumes / float(length)
+        loads -= [lag, self._rate(self._upwinding, new)]
+        loads[:, step.fixed] = 0
+        self._errors = step.linear.solve(step.jacobian(new), loads)
+        ranks = stepper.symbols.ranks
+        self._misplaced += ranks.total(np.abs(self._errors) @ stepper.volumes)
+        self._changed += ranks.dot(np.abs(enthalpy - start) + 1e-9 * np.abs(start), stepper.volumes)
+
+    def check(self) -> None:
+        """Warn if the error is a large share of the change in enthalpy, over the run so far."""
+        by_step, by_cells = self._misplaced / (self._changed or 1)
+        if by_step + by_cells > _LARGE:
+            warnings.warn(
+                "flow.velocity: the run smears what the flow carries. Of the change in heat, "
+                f"about {by_step:.0%} is misplaced by the length of the step, and {by_cells:.0%} "
+                "by the size of the cells. Shorten time.step or raise mesh.cells, in proportion.",
+                InputWarning,
+                stacklevel=4,
+            )
+
+    def _rate(self, term: Composition, at: Point) -> Array:
+        multiplier = self._stepper.heat_step.multiplier
+        return term.gradient(at, [multiplier]).get(multiplier, self._errors[0] * 0)

@@ -1,0 +1,127 @@
+"""Carry enthalpy along the characteristics of a given velocity."""
+
+import gc
+import itertools
+from dataclasses import dataclass
+
+import firedrake as fd
+import numpy as np
+
+from ...arrays import Array, Mask, Sparse, add, write
+from ...errors import InputError, SolveError
+from ...physics.domain import Domain
+from ...taping.nodal.functions import NodalFunction
+from ...taping.operation import Operation
+from ...taping.symbols import Symbols
+from ...taping.values import Point, Symbol, is_number
+from ..sampling import Sampler
+from .characteristics import Walls
+
+_COLLECT_EVERY = 25
+_SHIFT = 1e-6  # Of the body's size.
+
+
+@dataclass(frozen=True)
+class Paths:
+    feet: Array
+    entered: Mask  # Whether a node takes the inflow.
+    sampler: Sampler
+
+
+class PullBack(Operation):
+    """(time, step, enthalpy, inflow's enthalpy) -> enthalpy at the feet x - step v(x, time).
+
+    Without an inflow, a path that leaves the domain takes the value where it crosses the boundary.
+    """
+
+    def __init__(
+        self, symbols: Symbols, domain: Domain, velocity: list[NodalFunction], *, inflow: bool
+    ) -> None:
+        self._components = velocity
+        reads = list(dict.fromkeys(symbol for part in self._components for symbol in part.inputs))
+        self._carried = symbols.variable("carried")
+        super().__init__(
+            symbols,
+            [symbols.time, symbols.step, "old", *["inflow"] * inflow],
+            [self._carried],
+            reads,
+        )
+        self._numbers = [s for s in reads if s in symbols.originals and is_number(s)]
+        self.opaque |= symbols.roots(s for s in reads if s not in set(self._numbers))
+        self._inflow, self._size = inflow, domain.shortest_side
+        self._walls, self._traced = Walls(domain), itertools.count(1)
+        self._velocity = fd.Function(domain.mesh.coordinates.function_space())
+        self.paths = symbols.memo([*reads, symbols.step], self._paths)
+
+    def velocity(self, at: Point) -> Array:
+        """A row for each owned node."""
+        return np.stack([component(at) for component in self._components], axis=1)
+
+    def _trace(self, velocity: Array, step: float) -> tuple[Array, Mask]:
+        write(self._velocity, velocity.reshape(self._velocity.dat.data_ro.shape))
+        with_halos = self._velocity.dat.data_ro_with_halos.reshape(-1, len(self._components))
+        return self._walls.trace(with_halos, step)
+
+    def _paths(self, at: Point) -> Paths:
+        feet, entered = self._trace(self.velocity(at), at[self.symbols.step][0])
+        if next(self._traced) % _COLLECT_EVERY == 0:
+            gc.collect()  # Located points refer to themselves, and Python is slow to free such.
+        sampler = Sampler(self.symbols.space, feet)
+        if self.symbols.ranks.any(~sampler.inside):
+            raise SolveError("the foot of a characteristic was not found in the mesh")
+        return Paths(feet, entered & self._inflow, sampler)
+
+    def value(self, at: Point, previous: Point) -> Point:
+        return {self._carried: self._read(self.paths(at).sampler.matrix, at, at)}
+
+    def tangent(self, at: Point, directions: Point) -> Point:
+        parts = [self._slope(at, by) * directions[by] for by in self._numbers if by in directions]
+        if "old" in directions or "inflow" in directions:
+            parts.append(self._read(self.paths(at).sampler.matrix, at, directions))
+        return {self._carried: add(parts)} if parts else {}
+
+    def adjoint(self, at: Point, weights: Point, wanted: list[Symbol]) -> Point:
+        paths, weight, gradient = self.paths(at), weights[self._carried], Point()
+        for by in wanted:
+            if isinstance(by, str):
+                rows = paths.entered == (by == "inflow")
+                gradient[by] = paths.sampler.matrix.times(weight * rows, transposed=True)
+            else:
+                gradient[by] = np.array([self.symbols.ranks.dot(weight, self._slope(at, by))])
+        return gradient
+
+    def second_order(
+        self,
+        at: Point,
+        directions: Point,
+        weights: Point,
+        weight_changes: Point,
+        wanted: list[Symbol],
+    ) -> Point:
+        if set(self._numbers) & {*wanted, *directions}:
+            raise InputError("flow.velocity: has no second derivative by the numbers in it.")
+        return self.adjoint(at, weight_changes, wanted)
+
+    def _read(self, matrix: Sparse, at: Point, fields: Point) -> Array:
+        entered = self.paths(at).entered
+        return add(
+            matrix.times(fields[name]) * (entered == (name == "inflow"))
+            for name in ("old", "inflow")
+            if name in fields
+        )
+
+    def _slope(self, at: Point, by: Symbol) -> Array:
+        """By a number in the velocity: how far each foot moves, times the enthalpy's slope there.
+
+        A foot moves in a straight line, even along a wall, so a small shift gives its pace.
+        """
+        paths, step = self.paths(at), at[self.symbols.step][0]
+        slopes = [part.derivative(by) for part in self._components]
+        still = np.zeros(len(paths.feet))
+        change = np.stack([slope(at) if slope else still for slope in slopes], axis=1)
+        if not (fastest := self.symbols.ranks.max(np.abs(change))):
+            return still
+        shift = _SHIFT * self._size / (fastest * step)
+        pace = (self._trace(self.velocity(at) + shift * change, step)[0] - paths.feet) / shift
+        gradients = enumerate(paths.sampler.gradients)
+        return add(pace[:, axis] * self._read(matrix, at, at) for axis, matrix in gradients)

@@ -1,0 +1,78 @@
+"""The heat that flows in during a step: through each named side, and from the sources."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from ...arrays import Mask
+from ...taping.operation import Operation
+from ...taping.operations import Integral, scalar_tangent
+from ...taping.values import Point, Symbol
+from ..state import State
+from ..stepper import Stepper
+
+#: Stands beside the sides' names for the sources in the volume.
+SOURCES = ""
+
+
+def gain(stepper: Stepper, losses: ufl.Form) -> Integral | None:
+    """(time, step, temperature, solid fraction, flux) -> the heat flow in by some terms."""
+    if losses.empty():
+        return None
+    symbols, equation = stepper.symbols, stepper.equation
+    inputs = [
+        symbols.time,
+        symbols.step,
+        equation.temperature,
+        equation.solid_fraction,
+        equation.flux,
+    ]
+    everywhere = {equation.test: symbols.fixed(np.ones_like(stepper.volumes))}
+    laws = {function: symbols.adopt(law) for function, law in equation.of_temperature.items()}
+    return Integral(symbols, inputs, -ufl.replace(losses, everywhere), laws)
+
+
+class HeatRates:
+    def __init__(self, stepper: Stepper) -> None:
+        self._stepper, equation = stepper, stepper.equation
+        forms = equation.exchanges | {SOURCES: equation.sources}
+        self._gains = {name: gain(stepper, form) for name, form in forms.items()}
+        self._walls = {name: _Reaction(stepper, at) for name, at in stepper.fixed_nodes.items()}
+
+    def __call__(self, before: State, after: State, flux: fd.Function) -> dict[str, Any]:
+        """By name, on the tape if one is recording. An insulated side is left out."""
+        stepper = self._stepper
+        time, length = stepper.tick(before.time, after.time)
+        arguments = time, length, after.temperature, after.solid_fraction, flux
+        flows = {name: gained(*arguments)[0] for name, gained in self._gains.items() if gained}
+        if self._walls:
+            carried = stepper.carry(time, length, before.enthalpy)
+            unknowns = [after.enthalpy, *([] if after.flow is None else [after.flow])]
+            for name, reaction in self._walls.items():
+                (flows[name],) = reaction(time, length, carried, flux, *unknowns)
+        return flows
+
+
+class _Reaction(Operation):
+    """The heat that some fixed nodes lack, which their wall supplies. It has no Hessian."""
+
+    def __init__(self, stepper: Stepper, nodes: Mask) -> None:
+        self._step, equation = stepper.heat_step, stepper.equation
+        unknowns = [equation.enthalpy, *([equation.flow.flow] if equation.flow else [])]
+        inputs = [*self._step.inputs[:-1], *unknowns]
+        super().__init__(stepper.symbols, inputs, ["integral"], self._step.form.inputs)
+        self._nodes = nodes.astype(float)
+
+    def value(self, at: Point, previous: Point) -> Point:
+        lacking = self.symbols.ranks.dot(self._nodes, self._step.residual(at))
+        return {"integral": np.array([lacking])}
+
+    def tangent(self, at: Point, directions: Point) -> Point:
+        gradient = self.adjoint(at, {"integral": np.ones(1)}, list(directions))
+        return scalar_tangent(gradient, directions, self.symbols)
+
+    def adjoint(self, at: Point, weights: Point, wanted: list[Symbol]) -> Point:
+        multiplier = {self._step.multiplier: weights["integral"] * self._nodes}
+        return self._step.form.gradient(at | multiplier, wanted)

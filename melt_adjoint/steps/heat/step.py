@@ -1,0 +1,183 @@
+"""The implicit heat step as an operation on the tape."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+
+from ...arrays import Array, Mask, add
+from ...linear.jacobian import Jacobian, LinearSolver
+from ...physics.equation import HeatEquation
+from ...physics.phase import PhaseLaw
+from ...taping.forms.assembly import Matrix
+from ...taping.forms.composition import Composition
+from ...taping.forms.implicit import Implicit
+from ...taping.nodal.functions import NodalFunction
+from ...taping.symbols import Symbols
+from ...taping.values import Point, Symbol
+from .linearisation import Linearisation
+from .newton import Newton
+
+
+class _Part(NamedTuple):
+    """The residual's derivative by a function, and that function's by the enthalpy."""
+
+    function: Symbol
+    matrix: Matrix
+    slope: Array
+
+
+class HeatStep(Implicit):
+    """(time, step, carried enthalpy, flux, enthalpy at the fixed nodes) -> enthalpy."""
+
+    def __init__(
+        self,
+        symbols: Symbols,
+        equation: HeatEquation,
+        law: PhaseLaw,
+        volumes: Array,
+        fixed: Mask,
+        petsc: Mapping[str, Any],
+    ) -> None:
+        self._enthalpy, self._carried = equation.enthalpy, equation.carried
+        self.multiplier = symbols.variable("multiplier")
+        self.lagrangian = symbols.adopt(
+            ufl.replace(equation.residual, {equation.test: self.multiplier})
+        )
+        self.closures = {
+            variable: symbols.adopt(rule) for variable, rule in equation.closures.items()
+        }
+        self.molten = NodalFunction(symbols.adopt(law.molten), symbols)
+        level = ufl.max_value(abs(law.solidus), abs(equation.level))
+        self._level = NodalFunction(symbols.adopt(level), symbols)
+        self._potentials = set(equation.potentials)
+        self._unordered = {equation.solid_fraction, *equation.of_temperature} - self._potentials
+        held = symbols.variable("held")
+        super().__init__(
+            symbols,
+            [symbols.time, symbols.step, equation.carried, equation.flux, held],
+            {self._enthalpy: self.multiplier},
+            Composition(self.lagrangian, self.closures, symbols),
+            held,
+            [*self.molten.inputs, *self._level.inputs],
+        )
+        #: A chance to stop a long computation, by raising.
+        self.before_solve: Callable[[], None] = lambda: None
+        self.fixed = np.flatnonzero(fixed)
+        dimension = symbols.space.mesh().geometric_dimension
+        self.linear = LinearSolver(symbols.ranks, fixed, dimension, petsc)
+        self.newton = Newton(symbols.ranks, self.linear, volumes, ~fixed)
+        self._slack = 0.0
+
+    @contextmanager
+    def roughly(self, tolerance: float) -> Iterator[None]:
+        """Solve only as closely as a search needs, whose plan may be off by this share."""
+        self._slack = min(tolerance, 1e-2) / 100
+        # Near its minimum, the cost changes with the square of the plan's error.
+        self.newton.allowance = 10 * self._slack**2
+        try:
+            yield
+        finally:
+            self._slack = self.newton.allowance = 0.0
+
+    def value(self, at: Point, previous: Point) -> Point:
+        self.before_solve()
+        ranks, held = self.symbols.ranks, at[self._held][self.fixed]
+        molten = np.maximum(self.molten(at), 1e-300)
+        least = ranks.max(molten) + ranks.max(np.abs(at[self._carried]))
+        level = ranks.max(self._level(at)) if self._potentials else 0.0
+
+        def linearise(enthalpy: Array) -> Linearisation:
+            trial = self.closed(at | {self._enthalpy: enthalpy})
+            parts = self._parts(trial)
+            residual, jacobian = self._lack(trial).copy(), self._jacobian(trial, parts)
+            residual[self.fixed] = jacobian.diagonal[self.fixed] * (enthalpy[self.fixed] - held)
+            size = self._size(trial, jacobian, parts, least, level)
+            own_terms = partial(self._own_terms, trial, parts)
+            stored = self._storage(trial), at[self._carried]
+            return Linearisation(
+                ranks, enthalpy, molten, residual, jacobian, size, *stored, own_terms
+            )
+
+        guess = np.array(previous.get(self._enthalpy, at[self._carried]))
+        guess[self.fixed] = held
+        return {self._enthalpy: self.newton.solve(linearise, guess)}
+
+    def _own_terms(self, at: Point, parts: list[_Part], enthalpy: Array) -> tuple[Array, Array]:
+        """For a `Linearisation`, from the terms in those functions that rise with the enthalpy."""
+        closures, there = self.form.closures, at | {self._enthalpy: enthalpy}
+        slope = self._storage(at)
+        rise = slope * (enthalpy - at[self._enthalpy])
+        for function, matrix, _ in parts:
+            if function not in self._unordered:
+                weight = add([*matrix.diagonals, *(part.diagonal for part in matrix.couplings)])
+                weight = np.maximum(weight, 0)
+                rise = rise + weight * (closures.functions[function](there) - at[function])
+                if (steepness := closures.slope(there, function, self._enthalpy)) is not None:
+                    slope = slope + weight * steepness
+        return rise, slope
+
+    def residual(self, at: Point) -> Array:
+        """The heat that each node lacks, per time. At a fixed node the boundary supplies it."""
+        return self._lack(self.closed(at))
+
+    def _lack(self, at: Point) -> Array:
+        residual = self.form.form.gradient(at, self.multiplier)
+        assert residual is not None
+        return residual
+
+    def solve_tangent(self, at: Point, loads: Point, held: Array | float) -> Point:
+        jacobian = self.jacobian(at)
+        load = loads[self._enthalpy]
+        load[..., self.fixed] = (jacobian.diagonal * held)[..., self.fixed]
+        return {self._enthalpy: self.linear.solve(jacobian, load)}
+
+    def solve_adjoint(self, at: Point, weights: Point) -> tuple[Point, Array]:
+        jacobian = self.jacobian(at)
+        weight = weights.get(self._enthalpy, self.symbols.zero(self._enthalpy))
+        multiplier = -self.linear.solve(jacobian, weight, transposed=True, slack=self._slack)
+        by_held = np.zeros_like(multiplier)
+        by_held[self.fixed] = -jacobian.diagonal[self.fixed] * multiplier[self.fixed]
+        multiplier[self.fixed] = 0
+        return {self._enthalpy: multiplier}, by_held
+
+    def jacobian(self, at: Point) -> Jacobian:
+        """The derivative of the residual by the enthalpy, at a point that is `closed`."""
+        return self._jacobian(at, self._parts(at))
+
+    def _parts(self, at: Point) -> list[_Part]:
+        form, closures, parts = self.form.form, self.form.closures, []
+        for closure in closures.functions:
+            matrix = form.matrix(at, self.multiplier, closure)
+            slope = closures.slope(at, closure, self._enthalpy)
+            if matrix is not None and slope is not None:
+                parts.append(_Part(closure, matrix, slope))
+        return parts
+
+    def _storage(self, at: Point) -> Array:
+        storage = self.form.form.matrix(at, self.multiplier, self._enthalpy)
+        assert storage is not None
+        return storage.diagonals[0]
+
+    def _jacobian(self, at: Point, parts: list[_Part]) -> Jacobian:
+        lumped = [diagonal * part.slope for part in parts for diagonal in part.matrix.diagonals]
+        couplings = [(matrix, part.slope) for part in parts for matrix in part.matrix.couplings]
+        return Jacobian(add([self._storage(at), *lumped]), couplings)
+
+    def _size(
+        self, at: Point, jacobian: Jacobian, parts: list[_Part], least: float, level: float
+    ) -> Array:
+        """The size of the terms in each row, to which its rounding error is proportional."""
+        largest = self.symbols.ranks.max
+        enthalpy = largest(np.abs(at[self._enthalpy])) + least
+        size = np.abs(jacobian.diagonal) * enthalpy
+        for function, matrix, slope in parts:
+            scale = largest(np.abs(at[function])) + largest(np.abs(slope)) * enthalpy
+            # A potential is a difference of temperatures, and is rounded as they are.
+            scale += level * (function in self._potentials)
+            for diagonal in (*matrix.diagonals, *(part.diagonal for part in matrix.couplings)):
+                size += np.abs(diagonal) * scale
+        return size

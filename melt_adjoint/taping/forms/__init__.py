@@ -1,0 +1,1 @@
+"""Assemble UFL forms and their derivatives, and keep what does not change."""

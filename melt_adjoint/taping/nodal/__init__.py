@@ -1,0 +1,1 @@
+"""Evaluate and differentiate UFL expressions at the nodes, with NumPy."""

@@ -1,0 +1,167 @@
+"""Evaluate UFL expressions at the nodes, and differentiate them there.
+
+Firedrake's interpolation gives the same values, but takes a millisecond for each call, and
+Newton's method needs the phase law many times in every step.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl.classes as node
+from ufl.core.expr import Expr
+
+from ...arrays import Array, node_coordinates, read
+from ...calculus import Call, slope_of
+from ..symbols import Symbols, terminals
+from ..values import Point, Symbol, add_to, is_number
+from .programs import NUMPY, Program, split_leaf
+
+_Instruction = tuple[int, Callable[..., Any], tuple[int, ...]]
+
+
+def _has_nodal_values(part: Expr, symbols: Symbols) -> bool:
+    part = split_leaf(part)[0]
+    if isinstance(part, fd.Function):
+        element = part.ufl_element()
+        on_mesh = part.function_space().mesh() == symbols.space.mesh()
+        linear = element.family() == "Lagrange" and element.degree() == 1 and on_mesh
+        return linear or is_number(part)
+    simple = node.RealValue | node.Zero | node.SpatialCoordinate | fd.Constant | Call
+    return type(part) in NUMPY or isinstance(part, simple)
+
+
+def at_nodes(expression: Expr, symbols: Symbols) -> Expr:
+    """A user's scalar expression, in terms of symbols and ready for `NodalFunction`."""
+    expression = symbols.adopt(expression)
+    if all(_has_nodal_values(part, symbols) for part in Program(expression).parts):
+        return expression
+    inputs = terminals(expression)
+
+    def interpolate(at: Point) -> Array:
+        symbols.load(at, inputs)
+        return read(fd.Function(symbols.space).interpolate(expression))
+
+    return symbols.derive(inputs, interpolate)
+
+
+class NodalFunction:
+    """A scalar expression, evaluated at the owned nodes.
+
+    Its constant parts are worked out once, and those without a variable when their inputs change.
+    """
+
+    def __init__(self, expression: Expr, symbols: Symbols) -> None:
+        self.expression = expression
+        self.inputs = terminals(expression)
+        self._symbols = symbols
+        self._coordinates = node_coordinates(symbols.space.mesh())
+        self._derivatives: dict[Symbol, NodalFunction | None] = {}
+        self._slots: list[Any] = []
+        self._leaves: list[list[tuple[int, Symbol, Any]]] = [[], []]
+        self._programs: list[list[_Instruction]] = [[], []]
+        self._compile(Program(expression))
+        steady = [symbol for symbol in self.inputs if symbol not in symbols.variables]
+        self._steady = symbols.memo(steady, lambda at: self._run(0, self._slots, at))
+
+    def __call__(self, at: Point) -> Array:
+        result = self._run(1, self._steady(at), at)[-1]
+        count = len(self._coordinates)
+        if isinstance(result, np.ndarray) and result.shape == (count,):
+            return result
+        return np.full(count, result, dtype=float)
+
+    def now(self, given: Point | None = None) -> Array:
+        """The values for the time and variables given, and the parameters as they are now."""
+        return self(self._symbols.complete(given or {}, self.inputs))
+
+    def derivative(self, by: Symbol) -> "NodalFunction | None":
+        """None if it is zero."""
+        if by not in self._derivatives:
+            slope = slope_of(self.expression, by) if by in set(self.inputs) else node.Zero()
+            vanishes = isinstance(slope, node.Zero)
+            self._derivatives[by] = None if vanishes else NodalFunction(slope, self._symbols)
+        return self._derivatives[by]
+
+    def _run(self, stage: int, slots: list[Any], at: Point) -> list[Any]:
+        slots = slots.copy()
+        for slot, symbol, component in self._leaves[stage]:
+            slots[slot] = at[symbol] if component is ... else at[symbol][component]
+        # A branch that is not taken may overflow or divide by zero.
+        with np.errstate(all="ignore"):
+            for slot, function, operands in self._programs[stage]:
+                slots[slot] = function(*[slots[operand] for operand in operands])
+        return slots
+
+    def _compile(self, program: Program) -> None:
+        stages: list[int] = []  # -1: known now; 0: no variable; 1: depends on a variable.
+        for slot, (part, operands) in enumerate(zip(program.parts, program.operands, strict=True)):
+            value, stage = None, max((stages[operand] for operand in operands), default=-1)
+            leaf, component = split_leaf(part)
+            if stage >= 0:
+                self._programs[stage].append((slot, program.function(slot), operands))
+            elif operands:
+                with np.errstate(all="ignore"):
+                    value = program.function(slot)(*[self._slots[operand] for operand in operands])
+            elif isinstance(part, node.RealValue | node.Zero):
+                value = float(part)
+            elif isinstance(leaf, node.SpatialCoordinate):
+                value = self._coordinates[component].copy()
+            else:
+                stage = int(leaf in self._symbols.variables)
+                self._leaves[stage].append((slot, leaf, component))
+            self._slots.append(value)
+            stages.append(stage)
+
+
+class NodalMap:
+    """Several outputs, each a `NodalFunction`, with their first and second derivatives."""
+
+    def __init__(self, expressions: dict[Symbol, Expr], symbols: Symbols) -> None:
+        self.functions = {output: NodalFunction(e, symbols) for output, e in expressions.items()}
+        self.inputs = terminals(*expressions.values())
+        self._ranks = symbols.ranks
+
+    def value(self, at: Point) -> Point:
+        return {output: function(at) for output, function in self.functions.items()}
+
+    def slope(self, at: Point, output: Symbol, *by: Symbol) -> Array | None:
+        """A derivative of one output, or None if it is zero."""
+        function: NodalFunction | None = self.functions[output]
+        for symbol in by:
+            function = function and function.derivative(symbol)
+        return None if function is None else function(at)
+
+    def tangent(self, at: Point, directions: Point) -> Point:
+        result: Point = {}
+        for output in self.functions:
+            for symbol, direction in directions.items():
+                if (slope := self.slope(at, output, symbol)) is not None:
+                    add_to(result, {output: slope * direction})
+        return result
+
+    def adjoint(self, at: Point, weights: Point, wanted: Iterable[Symbol], *by: Symbol) -> Point:
+        result: Point = {}
+        for symbol in wanted:
+            for output, weight in weights.items():
+                if (
+                    output in self.functions
+                    and (slope := self.slope(at, output, symbol, *by)) is not None
+                ):
+                    add_to(result, {symbol: self._gather(symbol, slope * weight)})
+        return result
+
+    def curvature(
+        self, at: Point, directions: Point, weights: Point, wanted: Iterable[Symbol]
+    ) -> Point:
+        """How the adjoint changes along the directions, with the weights held."""
+        result: Point = {}
+        for symbol in [symbol for symbol in self.inputs if symbol in directions]:
+            direction = directions[symbol]
+            scaled = {output: weight * direction for output, weight in weights.items()}
+            add_to(result, self.adjoint(at, scaled, wanted, symbol))
+        return result
+
+    def _gather(self, symbol: Symbol, values: Array) -> Array:
+        return np.array([self._ranks.sum(values)]) if is_number(symbol) else values

@@ -1,0 +1,1 @@
+"""Average formulas over cells and steps, however narrow their features."""

@@ -1,0 +1,174 @@
+"""Pieces of space and time: each a simplex within a cell, over a stretch of time."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+from math import factorial
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+
+from ...arrays import Array, Mask
+from ...ranks import Ranks
+from ...upstream import Indices, Space, sum_over_ranks
+
+_CHUNK = 8_000  # So many boxes at a time keep the arrays in the processor's cache.
+_MOST_KEPT = 500_000
+
+
+class Cells:
+    """The simplices of a mesh, or of a part of its boundary, that this rank owns.
+
+    ``nodes`` has a row of P1 nodes for each. With ``revolved``, they are rings round x = 0.
+    """
+
+    _whole: Sequence["Simplices"] = ()
+
+    def __init__(self, space: Space, nodes: Indices, *, revolved: bool = False) -> None:
+        mesh = space.mesh()
+        self.ranks, self._revolved = Ranks(space.comm), revolved
+        self._scratch = fd.Function(space)
+        self.points = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
+        # Ordering the corners by place makes the result the same on any number of ranks.
+        place = np.argsort(np.lexsort(self.points.T))
+        self.nodes = np.take_along_axis(nodes, np.argsort(place[nodes], axis=1), axis=1)
+
+    @cached_property
+    def sizes(self) -> Array:
+        edges = self.points[self.nodes[:, 1:]] - self.points[self.nodes[:, :1]]
+        return np.sqrt(np.linalg.det(edges @ edges.transpose(0, 2, 1))) / factorial(edges.shape[1])
+
+    def simplices(self, cells: Indices) -> "Simplices":
+        corners = self.nodes.shape[1]
+        return Simplices(
+            self, cells, np.broadcast_to(np.eye(corners), (len(cells), corners, corners))
+        )
+
+    def whole(self) -> Sequence["Simplices"]:
+        """All cells, in chunks. Unless there are very many, they keep their geometry."""
+        count = len(self.nodes)
+        chunks = self._whole or [
+            self.simplices(cells) for cells in np.array_split(np.arange(count), 1 + count // _CHUNK)
+        ]
+        self._whole = chunks if count <= _MOST_KEPT else []
+        return chunks
+
+    def circumferences(self, places: Array) -> Array | float:
+        """The first axis of the places is that of their coordinates."""
+        return 2 * np.pi * places[0] if self._revolved else 1.0
+
+    def to_nodes(self, cells: Indices, by_corner: Array) -> Array:
+        """This rank's sums, with halos. `owned` finishes them."""
+        nodes = self.nodes.take(cells, axis=0).ravel()
+        return np.bincount(nodes, by_corner.ravel(), len(self.points)).astype(float)
+
+    def owned(self, sums: Array) -> Array:
+        return sums if self.ranks.comm.size == 1 else sum_over_ranks(self._scratch, sums)
+
+
+class Spot(Cells):
+    """One point, which every rank holds."""
+
+    def __init__(self, point: Sequence[float] | Array) -> None:
+        self.ranks, self._revolved = Ranks(MPI.COMM_SELF), False
+        self.points, self.nodes = np.array([point]), np.zeros((1, 1), dtype=int)
+
+
+@dataclass(frozen=True)
+class Simplices:
+    """Parts of cells. ``blends`` gives each corner's barycentric coordinates in its cell."""
+
+    mesh: Cells
+    cells: Indices
+    blends: Array
+
+    @cached_property
+    def corners(self) -> Array:
+        """By axis, corner and simplex."""
+        return np.ascontiguousarray((self.blends @ self.mesh.points[self.mesh.nodes[self.cells]]).T)
+
+    @cached_property
+    def centres(self) -> Array:
+        return self.corners.mean(axis=1)
+
+    @cached_property
+    def extent(self) -> tuple[Array, Array]:
+        """By axis, the middle and half the width."""
+        low, high = self.corners.min(axis=1), self.corners.max(axis=1)
+        return (low + high) / 2, (high - low) / 2
+
+
+@dataclass(frozen=True)
+class Boxes:
+    shapes: Simplices
+    times: Array  # A row of starts and one of ends.
+    measures: Array  # The size of each, times its share of the time.
+
+    @staticmethod
+    def over(mesh: Cells, times: Array) -> list["Boxes"]:
+        """Every cell, over each stretch between some times. Two equal times are an instant."""
+        if len(times) == 2:
+            return [
+                Boxes(
+                    part,
+                    np.broadcast_to(times[:, None], (2, len(part.cells))),
+                    mesh.sizes[part.cells],
+                )
+                for part in mesh.whole()
+            ]
+        count, shares = len(mesh.nodes), np.diff(times) / (times[-1] - times[0])
+        stretches = np.repeat([times[:-1], times[1:]], count, axis=1)
+        shapes = mesh.simplices(np.tile(np.arange(count), len(shares)))
+        return list(Boxes(shapes, stretches, np.outer(shares, mesh.sizes).ravel()).chunks())
+
+    def __len__(self) -> int:
+        return len(self.measures)
+
+    def __getitem__(self, rows: Mask | slice) -> "Boxes":
+        shapes = Simplices(self.shapes.mesh, self.shapes.cells[rows], self.shapes.blends[rows])
+        return Boxes(shapes, self.times[:, rows], self.measures[rows])
+
+    @staticmethod
+    def join(parts: Sequence["Boxes"]) -> "Boxes":
+        columns = zip(
+            *((p.shapes.cells, p.shapes.blends, p.times.T, p.measures) for p in parts), strict=True
+        )
+        cells, blends, times, measures = map(np.concatenate, columns)
+        return Boxes(Simplices(parts[0].shapes.mesh, cells, blends), times.T, measures)
+
+    def chunks(self) -> Iterator["Boxes"]:
+        """At least one, though it may be empty."""
+        if len(self) <= _CHUNK:
+            return iter([self])
+        return (self[first : first + _CHUNK] for first in range(0, len(self), _CHUNK))
+
+    @cached_property
+    def extent(self) -> tuple[Array, Array]:
+        """The middle and half the width: a row for each axis, and a last one for the time."""
+        (middle, half), (start, end) = self.shapes.extent, self.times
+        return np.vstack([middle, (start + end) / 2]), np.vstack([half, (end - start) / 2])
+
+    def halved(self, steepness: Array) -> "Boxes":
+        """Cut each where a function, so steep along each axis and in time, changes the most.
+
+        The first halves come first, and then the second ones.
+        """
+        mesh, cells, blends = self.shapes.mesh, self.shapes.cells, self.shapes.blends
+        edges = np.array(list(combinations(range(blends.shape[1]), 2)), int).reshape(-1, 2)
+        sides = np.abs(self.shapes.corners[:, edges[:, 0]] - self.shapes.corners[:, edges[:, 1]])
+        duration = self.times[1] - self.times[0]
+        changes = np.vstack([(sides * steepness[:-1, None]).sum(axis=0), duration * steepness[-1]])
+        # The slight preference for the first keeps rounding from deciding a tie.
+        cut = np.argmax(changes * (1 - 1e-6 * np.arange(len(changes)))[:, None], axis=0)
+        in_space = np.flatnonzero(cut < len(edges))
+        in_time, ends = cut == len(edges), edges[cut[in_space]].T
+        middles = (blends[in_space, ends[0]] + blends[in_space, ends[1]]) / 2
+        halves = []
+        for side in (0, 1):
+            half, times = blends.copy(), self.times.copy()
+            half[in_space, ends[side]] = middles
+            times[side, in_time] = self.times[:, in_time].mean(axis=0)
+            halves.append(Boxes(Simplices(mesh, cells, half), times, self.measures / 2))
+        return Boxes.join(halves)
