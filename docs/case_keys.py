@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from melt_adjoint.cases import schema, values
+from melt_adjoint.cases.schema.body import PropertiesSection
 
 PAGE = Path(__file__).with_name("case-keys.md")
 _WORDS = {
@@ -58,7 +59,7 @@ def _tables(section: Any, path: str, title: str, note: str = "") -> Iterator[str
     yield ""
     for key, field in fields.items():
         name = path + key + ".NAME" * (typing.get_origin(field.annotation) is dict)
-        if (inner := _section_in(field.annotation)) is schema.Properties:
+        if (inner := _section_in(field.annotation)) is PropertiesSection:
             yield f"## `[{name}]`\n\n{field.description} The keys are those of `[material]`.\n"
         elif inner and typing.get_origin(field.annotation) is list:
             yield from _tables(inner, f"{name}.", f"`[[{name}]]`", field.description)
@@ -71,8 +72,8 @@ def text() -> str:
         "<!-- Written by case_keys.py from the schema: change that, not this. -->\n",
         "# Case keys\n\n[The case file](case-file.md) explains fields, formulas and tables.\n",
         *_tables(schema.Case, "", "At the top"),
-        *_tables(values.Table, "", "A table"),
-        *_tables(values.CurveTable, "", "A curve"),
+        *_tables(values.TableSection, "", "A table"),
+        *_tables(values.CurveSection, "", "A curve"),
     ]
     return "\n".join(lines) + "\n"
 

@@ -18,13 +18,14 @@ from ..control.variables.inputs import Input, Unknown
 from ..physics.domain import Domain
 from ..steps.flow.step import SIMULATION_TOLERANCE
 from ..steps.stepper import Stepper
-from . import schema, values
+from . import values
 from .dimensions import kind_in, kind_of_unknown
 from .fields import Fields, Readings
 from .geometry import Geometry
 from .load import LoadedCase
 from .logs.log import read_log
 from .problem import problem_of
+from .schema.goal import ControlSection, UnknownSection
 
 Purpose = Literal["run", "fit"]
 
@@ -105,10 +106,10 @@ class _Assembly:
     def _kind(self, subject: str) -> str | None:
         return kind_in(subject, self._domain.dimension + self._domain.axisymmetric)
 
-    def _unknown(self, name: str, given: schema.Unknown) -> Unknown:
+    def _unknown(self, name: str, given: UnknownSection) -> Unknown:
         """A run follows a start that is a table. A fit begins at its mean."""
         start, key = given.start, f"unknowns.{name}"
-        if isinstance(start, values.Table):
+        if isinstance(start, values.TableSection):
             table = self._fields(
                 start, f"{key}.start", kind_of_unknown(self._loaded.resolved(), name)
             )
@@ -116,7 +117,7 @@ class _Assembly:
         unknown = Unknown(
             self._domain, name, start, minimum=given.min, maximum=given.max, hold=given.hold
         )
-        is_followed = isinstance(given.start, values.Table) and self._purpose == "run"
+        is_followed = isinstance(given.start, values.TableSection) and self._purpose == "run"
         self._fields.names[name] = table.on(self._domain, None) if is_followed else unknown.value
         return unknown
 
@@ -164,7 +165,7 @@ class _Assembly:
         case, solver = self._case, self._case.solver
         if case.control is None and not case.inputs:
             return None
-        control, target = case.control or schema.Control(horizon="full"), self._target()
+        control, target = case.control or ControlSection(horizon="full"), self._target()
         options: dict[str, Any] = {
             "minimum": control.min,
             "maximum": control.max,
@@ -182,6 +183,6 @@ class _Assembly:
             assert target is not None
             return Controller(stepper, target, **options, optimizer=solver.optimizer, petsc=petsc)
         can_be_priced = control.boundary is not None and target is not None and target.is_tracked
-        if control.cost == schema.Control().cost and not can_be_priced:
+        if control.cost == ControlSection().cost and not can_be_priced:
             del options["cost"]  # A stored case spells out every default.
         return Scheduler(stepper, target, inputs=self._inputs, limits=self._limits(), **options)

@@ -59,11 +59,11 @@ class Fields:
         kind = kind or kind_of(key)
         if isinstance(given, list):
             return [self(part, f"{key}[{index}]", kind) for index, part in enumerate(given)]
-        if isinstance(given, values.Phases):
+        if isinstance(given, values.PhasesSection):
             return Phases(*(self(part, f"{key}.{phase}", kind) for phase, part in given))
-        if isinstance(given, values.Table):
+        if isinstance(given, values.TableSection):
             return self.read(read_table, given, key, kind)
-        if isinstance(given, values.CurveTable):
+        if isinstance(given, values.CurveSection):
             found = self.read(read_curve, given, key, kind)
             with about(key):
                 return Curve(found.temperatures, found.values)

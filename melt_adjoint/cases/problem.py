@@ -10,6 +10,7 @@ from ..physics.material import Material
 from ..physics.problem import Problem
 from . import schema, values
 from .fields import Fields
+from .schema.body import PropertiesSection
 
 
 def problem_of(case: schema.Case, domain: Domain, fields: Fields) -> Problem:
@@ -47,12 +48,12 @@ def problem_of(case: schema.Case, domain: Domain, fields: Fields) -> Problem:
     )
 
 
-def _material(case: schema.Case, fields: Fields, section: schema.Properties, key: str) -> Material:
+def _material(case: schema.Case, fields: Fields, section: PropertiesSection, key: str) -> Material:
     given = section.given()
     name = given.pop("name", None)
     properties = fields.of(given, key)
     is_measured = isinstance(properties.get("heat_capacity"), Curve) and "solidus" in given
-    if is_measured and name is None and isinstance(given["heat_capacity"], values.CurveTable):
+    if is_measured and name is None and isinstance(given["heat_capacity"], values.CurveSection):
         properties.setdefault("latent_heat", 0.0)  # A calorimeter's curve holds it.
     with about(key, "."):
         if name is not None:

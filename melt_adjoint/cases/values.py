@@ -22,6 +22,8 @@ class KeyedError(InputError):
 
 
 class Section(pydantic.BaseModel):
+    """A TOML table of a case file, with fixed keys and strict types."""
+
     model_config = pydantic.ConfigDict(
         extra="forbid", strict=True, allow_inf_nan=False, frozen=True
     )
@@ -33,6 +35,10 @@ class Section(pydantic.BaseModel):
             if key not in cls.model_fields:
                 raise KeyedError(key, f"unknown key. {suggestion(key, cls.model_fields)}")
         return given
+
+
+def optional(description: str) -> Any:
+    return Key(default=None, description=description)
 
 
 def _either(*kinds: tuple[type | tuple[type, ...], Any], expected: str) -> Any:
@@ -102,7 +108,9 @@ _Missing: Any = _either(
 )
 
 
-class Table(Section):
+class TableSection(Section):
+    """A quantity in time, as two columns of a file."""
+
     file: str = Key(description="A text file or .xlsx workbook, or a run's control.csv to replay.")
     time: _NameOrNumber = Key(default="time", description="The column of times, dates or both.")
     value: _NameOrNumber = Key(default="flux", description="The column of values.")
@@ -131,7 +139,9 @@ class Table(Section):
     )
 
 
-class CurveTable(Section):
+class CurveSection(Section):
+    """A property against temperature, as two columns of a file."""
+
     file: str = Key(description="A text file or .xlsx workbook.")
     temperature: _NameOrNumber = Key(description="The column of temperatures.")
     value: _NameOrNumber = Key(description="The column of values.")
@@ -149,22 +159,24 @@ def _one_of(pick: Callable[[dict[str, Any]], type[Section]]) -> tuple[type, Any]
 
 
 def _table(given: dict[str, Any]) -> type[Section]:
-    return CurveTable if "temperature" in given else Table
+    return CurveSection if "temperature" in given else TableSection
 
 
 _IN_T = (_NUMBER, Positive), _formula_in("T")
 _OF_A_PHASE = "a number, or a formula or a curve in T"
-_Curve: Any = _either(*_IN_T, (dict, CurveTable), expected=_OF_A_PHASE)
-_Curves: Any = _either(*_IN_T, (dict, CurveTable), (list, list[_Curve]), expected=_OF_A_PHASE)
+_Curve: Any = _either(*_IN_T, (dict, CurveSection), expected=_OF_A_PHASE)
+_Curves: Any = _either(*_IN_T, (dict, CurveSection), (list, list[_Curve]), expected=_OF_A_PHASE)
 
 
-class Phases(Section):
+class PhasesSection(Section):
+    """A property that differs between the solid and the liquid."""
+
     solid: _Curves
     liquid: _Curves
 
 
 Field: Any = _either(
-    (_NUMBER, Number), _FORMULA, (dict, Table), expected="a number, a formula or a table"
+    (_NUMBER, Number), _FORMULA, (dict, TableSection), expected="a number, a formula or a table"
 )
 Coefficient: Any = _either(
     (_NUMBER, Number),
@@ -174,16 +186,16 @@ Coefficient: Any = _either(
 )
 Property: Any = _either(
     *_IN_T,
-    _one_of(lambda given: CurveTable if "file" in given else Phases),
+    _one_of(lambda given: CurveSection if "file" in given else PhasesSection),
     expected=f"{_OF_A_PHASE}, or {{ solid, liquid }}",
 )
-Log: Any = _either((dict, Table), expected="a table")
-Start: Any = _either((_NUMBER, Number), (dict, Table), expected="a number or a table")
-Enthalpy: Any = _either((dict, CurveTable), expected="a curve")
+Log: Any = _either((dict, TableSection), expected="a table")
+Start: Any = _either((_NUMBER, Number), (dict, TableSection), expected="a number or a table")
+Enthalpy: Any = _either((dict, CurveSection), expected="a curve")
 _ALONG_AN_AXIS = (
     (_NUMBER, Positive),
     _formula_in(*VARIABLES, "T"),
-    _one_of(lambda given: _table(given) if "file" in given else Phases),
+    _one_of(lambda given: _table(given) if "file" in given else PhasesSection),
 )
 _OF_AN_AXIS = "a number, a formula that may use T, a table, a curve or { solid, liquid }"
 _Axis: Any = _either(*_ALONG_AN_AXIS, expected=_OF_AN_AXIS)

@@ -3,7 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from ..cases.schema import Case, Control
+from ..cases.schema import Case
+from ..cases.schema.goal import ControlSection
 from ..errors import InputError
 from ..results import folder as names
 from ..results.checkpoint import read_record
@@ -43,7 +44,7 @@ def _refuse_changes(stored: dict[str, Any], case: dict[str, Any]) -> None:
     # Validating fills in any key that is newer than the stored run.
     old = dict(dotted(Case.model_validate(stored).model_dump(mode="json", exclude_none=True)))
     new = dict(dotted(case))
-    if (old.get("control.cost"), new.get("control.cost")) == (Control().cost, 0) and (
+    if (old.get("control.cost"), new.get("control.cost")) == (ControlSection().cost, 0) and (
         Case.model_validate(stored).is_scheduled and "target.temperature" not in old
     ):
         old["control.cost"] = 0  # Format 1 may hold the paper's default, where none was charged.

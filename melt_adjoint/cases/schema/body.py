@@ -1,0 +1,191 @@
+"""The sections that describe the body: its mesh, materials, start, heating and flow."""
+
+from typing import Annotated, Any, Self
+
+import pydantic
+from pydantic import Field as Key
+
+from ..values import (
+    Coefficient,
+    Conductivity,
+    Count,
+    DensityLaw,
+    Enthalpy,
+    Field,
+    KeyedError,
+    NonNegativeScalar,
+    Part,
+    Positive,
+    PositiveScalar,
+    Property,
+    Scalar,
+    Section,
+    optional,
+)
+
+MOST_HALVINGS = 8
+
+
+class MeshSection(Section):
+    """`[mesh]`: a box or a file, and how far to refine it."""
+
+    size: Annotated[list[Positive], Key(min_length=1, max_length=3)] | None = optional(
+        "One, two or three lengths from the origin. The sides are left, right (x); bottom, top "
+        "(y); back, front (z)."
+    )
+    cells: list[Count] | None = optional("The number of cells along each length.")
+    file: str | None = optional(
+        "Instead of size and cells: a Gmsh, Abaqus, MED, Exodus, VTK or XDMF mesh, or a .geo or "
+        "STEP file to mesh."
+    )
+    cell_size: Positive | None = optional(
+        "The size of the cells for a .geo or STEP file, after scale is applied."
+    )
+    groups: str | None = optional(
+        "The array of a VTK or XDMF file that numbers its parts, if several could."
+    )
+    scale: Positive | None = optional("Multiplies the coordinates: 1e-3 for millimetres.")
+    refine: Annotated[int, Key(ge=0, le=MOST_HALVINGS)] = Key(
+        default=0,
+        description="Halve the cells up to so many times, where the front passes and the "
+        "temperature bends.",
+    )
+    axisymmetric: bool = Key(
+        default=False, description="Whether x is the radius of a body of revolution."
+    )
+
+    @pydantic.model_validator(mode="after")
+    def _check(self) -> Self:
+        for key in ("size", "cells"):
+            if (getattr(self, key) is None) == (self.file is None):
+                state = "missing" if self.file is None else "conflicts with mesh.file"
+                raise KeyedError(key, f"{state}. Give either size and cells, or a file.")
+        for key in ("cell_size", "groups"):
+            if getattr(self, key) is not None and self.file is None:
+                raise KeyedError(key, "is only for mesh.file. Remove it.")
+        if self.size and len(self.size) != len(self.cells or ()):
+            raise KeyedError(
+                "cells", f"give {len(self.size)} counts, one for each length in mesh.size."
+            )
+        return self
+
+
+class PropertiesSection(Section):
+    """The properties of one material."""
+
+    name: str | None = optional("An entry of the library, which the other keys override.")
+    conductivity: Conductivity = optional("By default 1.")
+    density: Property = optional("By default 1.")
+    heat_capacity: Property = optional(
+        "Per mass. By default 1. With solidus and liquidus, a curve may hold the latent heat."
+    )
+    latent_heat: NonNegativeScalar = optional(
+        "Per mass. By default 1; 0 for a wall or fin that never melts."
+    )
+    enthalpy: Enthalpy = optional(
+        "Per mass, with solidus and liquidus. It replaces heat_capacity and latent_heat."
+    )
+    melting_point: Scalar = optional("By default 0.")
+    solidus: Scalar = optional("With liquidus, instead of melting_point: where melting starts.")
+    liquidus: Scalar = optional("Where melting ends.")
+    viscosity: PositiveScalar = optional("The liquid's dynamic viscosity, for buoyant flow.")
+    expansion: Scalar = optional("The liquid's thermal expansion, for buoyant flow.")
+
+    def given(self) -> dict[str, Any]:
+        return {
+            key: value
+            for key in PropertiesSection.model_fields
+            if (value := getattr(self, key)) is not None
+        }
+
+
+class MaterialSection(PropertiesSection):
+    """`[material]`: the main material, and those of other regions."""
+
+    regions: dict[str, PropertiesSection] = Key(
+        default={}, description="Other materials, each whole, for regions of the mesh."
+    )
+
+
+class ConditionSection(Section):
+    """The state of some material: at the start, or as it flows in."""
+
+    temperature: Field = optional("By default the melting point.")
+    solid_fraction: Field = Key(
+        default=1.0,
+        description="From 0 to 1. It matters where the temperature is the melting point.",
+    )
+
+
+class RegionStartSection(Section):
+    """`[initial.regions.NAME]`: where a region starts otherwise."""
+
+    temperature: Field = optional("By default that of [initial].")
+    solid_fraction: Field = optional("By default that of [initial].")
+
+
+class InitialSection(ConditionSection):
+    """`[initial]`: the state at t = 0."""
+
+    regions: dict[str, RegionStartSection] = Key(
+        default={}, description="Another start for a region."
+    )
+
+
+class RegionHeatingSection(Section):
+    """`[heating.regions.NAME]`: where a region is heated otherwise."""
+
+    source: Field = optional("In place of that of [heating].")
+
+
+class HeatingSection(Section):
+    """`[heating]`: the heat released within the body."""
+
+    source: Field = optional("Heat per volume and time.")
+    regions: dict[str, RegionHeatingSection] = Key(
+        default={}, description="Another source for a region."
+    )
+
+
+class ContactSection(Section):
+    """`[[contact]]`: a thermal resistance between two regions."""
+
+    between: Annotated[list[Part], Key(min_length=2, max_length=2)] = Key(
+        description="Two regions that touch."
+    )
+    conductance: Coefficient = Key(
+        description="Heat flow per area and per degree of difference across the contact."
+    )
+
+
+class BoundarySection(Section):
+    """`[boundary.NAME]`: the conditions on one boundary."""
+
+    temperature: Field = optional("A fixed temperature. It excludes the other keys.")
+    flux: Field = optional("Heat flow per area into the domain.")
+    heat_transfer: Coefficient = optional("The coefficient of convection to the ambient.")
+    emissivity: Coefficient = optional(
+        "From 0 to 1, for radiation to the ambient. It needs SI units."
+    )
+    ambient: Field = optional("The temperature of the surroundings.")
+
+
+class FlowSection(Section):
+    """`[flow]`: a given velocity, or the gravity that drives one."""
+
+    velocity: list[Field] | None = optional("A given velocity: a field for each axis.")
+    inflow: ConditionSection | None = optional(
+        "What that velocity carries in. By default, the state at the boundary."
+    )
+    gravity: list[Field] | None = optional(
+        "Instead of velocity: solve for buoyant flow, with no-slip walls."
+    )
+    density: DensityLaw = optional(
+        "The liquid's density in the buoyancy. By default it is linear, by material.expansion."
+    )
+
+    @pydantic.model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.velocity is None) == (self.gravity is None):
+            raise KeyedError("velocity", "give either this, or flow.gravity to solve for it.")
+        return self

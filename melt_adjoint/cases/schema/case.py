@@ -1,0 +1,174 @@
+"""The top level of a case file, with the rules between its sections."""
+
+import keyword
+import re
+from collections.abc import Callable, Iterable
+from typing import Any, Literal, Self
+
+import pydantic
+from pydantic import Field as Key
+
+from ..dimensions import in_case_units
+from ..formula import FUNCTIONS, VARIABLES
+from ..values import (
+    CHOSEN,
+    KeyedError,
+    Section,
+    optional,
+)
+from .body import (
+    BoundarySection,
+    ContactSection,
+    FlowSection,
+    HeatingSection,
+    InitialSection,
+    MaterialSection,
+    MeshSection,
+)
+from .goal import (
+    ControlSection,
+    InputSection,
+    LimitSection,
+    MeasuredSection,
+    TargetSection,
+    UnknownSection,
+)
+from .run import OutputSection, SolverSection, TimeSection
+
+_OF_A_FLUX = ("min", "max", "cost", "shape", "change_cost", "max_power")
+_REDUCED_ONLY = ("horizon", "shape", "change_cost", "max_power", "max_temperature")
+
+
+class Case(Section):
+    """A whole case file: its sections, and the defaults and rules that join them."""
+
+    units: Literal["none", "SI", "SI-celsius"] = Key(
+        default="none", description="SI has temperatures in kelvin."
+    )
+    mesh: MeshSection
+    material: MaterialSection = MaterialSection()
+    time: TimeSection
+    contact: list[ContactSection] = Key(
+        default=[], description="Without one, the contact between two regions is perfect."
+    )
+    initial: InitialSection = InitialSection()
+    heating: HeatingSection = HeatingSection()
+    boundary: dict[str, BoundarySection] = Key(
+        default={}, description="A side that is not named is insulated."
+    )
+    flow: FlowSection | None = None
+    inputs: dict[str, InputSection] = Key(
+        default={},
+        description="A number to be chosen. Its name works in every formula, and as a property.",
+    )
+    unknowns: dict[str, UnknownSection] = Key(
+        default={}, description="A number for `fit` to find. It works wherever an input does."
+    )
+    measured: list[MeasuredSection] = Key(
+        default=[], description="What `fit` matches. `run` ignores it."
+    )
+    control: ControlSection | None = optional(
+        "Without it or inputs, the run is a plain simulation."
+    )
+    target: TargetSection | None = optional(
+        "A field that is left out drops its terms from the cost."
+    )
+    limit: list[LimitSection] = Key(
+        default=[], description="Any number of them. A plain simulation is checked against them."
+    )
+    solver: SolverSection = SolverSection()
+    output: OutputSection = OutputSection()
+
+    @pydantic.model_validator(mode="wrap")
+    @classmethod
+    def _know_the_inputs(cls, given: Any, validate: Callable[[Any], Self]) -> Self:
+        names: tuple[str, ...] = ()
+        for section in ("inputs", "unknowns") if isinstance(given, dict) else ():
+            for name in given[section] if isinstance(given.get(section), dict) else ():
+                _check_name(f"{section}.{name}", name, names)
+                names += (name,)
+        token = CHOSEN.set(names)
+        try:
+            case = validate(in_case_units(given))
+        finally:
+            CHOSEN.reset(token)
+        control = case.control
+        if control and case.needs_whole_plan and "horizon" not in control.model_fields_set:
+            control = control.model_copy(update={"horizon": "full"})
+        target = case.target
+        is_free = case.is_scheduled and (target is None or target.temperature is None)
+        if (
+            control
+            and control.boundary is not None
+            and is_free
+            and "cost" not in control.model_fields_set
+        ):
+            control = control.model_copy(update={"cost": 0.0})
+        # That term resists all quick heating, which is for the limits to do.
+        if target and case.inputs and "gradient" not in target.weights.model_fields_set:
+            weights = target.weights.model_copy(update={"gradient": 0.0})
+            target = target.model_copy(update={"weights": weights})
+        return case.model_copy(update={"control": control, "target": target})
+
+    @property
+    def needs_whole_plan(self) -> bool:
+        target = self.target or TargetSection()
+        has_new_target = target.melted is not None or target.minimise is not None
+        return bool(self.inputs) or has_new_target or any(each.when == "end" for each in self.limit)
+
+    @property
+    def is_scheduled(self) -> bool:
+        """Whether its plan is found by least squares within limits, and not by the paper's cost."""
+        return bool(self.inputs or self.control) and (self.needs_whole_plan or bool(self.limit))
+
+    @pydantic.model_validator(mode="after")
+    def _check(self) -> Self:
+        control, target = self.control, self.target or TargetSection()
+        if control is None and not self.inputs:
+            if target.minimise is not None:
+                raise KeyedError(
+                    "target.minimise", "there is nothing to choose. Give inputs, or a control."
+                )
+            return self
+        if control is not None and control.boundary is None:
+            if not self.inputs:
+                raise KeyedError(
+                    "control.boundary", "missing. Name the heated one, or give inputs."
+                )
+            _refuse_changed(control, "control", _OF_A_FLUX, "is for a flux. Name control.boundary")
+        aims = target.temperature, target.solid_fraction, target.melted, target.minimise
+        if not self.limit and all(aim is None for aim in aims):
+            raise KeyedError(
+                "target",
+                "missing. A control needs a target temperature, solid_fraction, melted or "
+                "minimise, or some limits.",
+            )
+        if self.is_scheduled:
+            why = "inputs, melted, minimise and limits are always planned by Gauss-Newton steps"
+            _refuse_changed(self.solver, "solver", ("method", "optimizer"), why)
+            for key in (key for key in self.solver.petsc if key.startswith("tao_")):
+                raise KeyedError(f"solver.petsc.{key}", f"is for TAO, but {why}. Remove it.")
+        elif control is not None and self.solver.method == "penalty":
+            why = (
+                "the penalty method solves the paper's instantaneous problem, which has no such "
+                "thing. Use solver.method = 'reduced'"
+            )
+            _refuse_changed(control, "control", _REDUCED_ONLY, why)
+        return self
+
+
+def _refuse_changed(section: Section, name: str, keys: Iterable[str], why: str) -> None:
+    for key in keys:
+        if getattr(section, key) != type(section).model_fields[key].default:
+            raise KeyedError(
+                f"{name}.{key}", f"{why}{', or remove' if '.' in why else '. Remove'} it."
+            )
+
+
+def _check_name(key: str, name: str, taken: tuple[str, ...]) -> None:
+    if name in taken:
+        raise KeyedError(key, "an input has the same name. Give each its own.")
+    if not re.fullmatch("[A-Za-z][A-Za-z0-9_]*", name):
+        raise KeyedError(key, "a formula could not hold this name. Use letters, digits and '_'.")
+    if name in (*VARIABLES, *FUNCTIONS, "T", "pi", "time") or keyword.iskeyword(name):
+        raise KeyedError(key, f"'{name}' has another meaning in formulas. Choose another name.")

@@ -1,0 +1,92 @@
+"""The sections that say how a case is run: its steps, solvers and output."""
+
+from typing import Any, Literal, Self
+
+import pydantic
+from pydantic import Field as Key
+
+from ..values import Count, KeyedError, NonNegative, Number, Positive, Section, optional
+
+MOST_STEPS = 1_000_000
+
+
+class TimeSection(Section):
+    """`[time]`: the steps of the run."""
+
+    step: Positive = Key(description="The length of a step.")
+    end: Positive = Key(description="When the run ends. If need be, the last step is shorter.")
+
+    @pydantic.model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.end / self.step > MOST_STEPS:
+            raise KeyedError(
+                "step",
+                f"gives {self.end / self.step:.3g} steps, above the limit of {MOST_STEPS:,}. "
+                "Lengthen it.",
+            )
+        if self.end < 1e-3 * self.step:
+            raise KeyedError(
+                "step", "is far longer than the whole run. Shorten it, or raise time.end."
+            )
+        return self
+
+
+class SolverSection(Section):
+    """`[solver]`: the numerical methods and their settings."""
+
+    method: Literal["reduced", "penalty"] = Key(
+        default="reduced", description="The penalty method is the paper's own."
+    )
+    optimizer: Literal["tao", "rol"] = Key(default="tao", description="For the reduced method.")
+    smoothing: NonNegative = Key(
+        default=1e-6, description="The width of the Heaviside, in units of L/c; 0 is exact."
+    )
+    heaviside: Literal["linear", "smooth"] = Key(
+        default="linear", description="The paper's ramp, or a twice-differentiable one."
+    )
+    advection: Literal["upwind", "characteristics"] | None = optional(
+        "How flow.velocity moves heat. By default it is the paper's characteristics for one "
+        "material without units, and otherwise upwind."
+    )
+    tolerance: Positive = Key(
+        default=1e-4, description="The estimated relative error of the flux at which to stop."
+    )
+    penalties: list[Positive] | None = optional(
+        "The path of the penalty method. By default the paper's 40."
+    )
+    regularisations: list[Positive] | None = optional(
+        "An ε for each penalty γ. By default 1/(1e3 + γ⁴)."
+    )
+    complementarity: NonNegative | None = optional(
+        "End the path once the complementarity is at most this."
+    )
+    petsc: dict[str, Any] = Key(
+        default={},
+        description="PETSc options: tao_... for TAO, others for the heat equation's linear solver.",
+    )
+
+    @pydantic.model_validator(mode="after")
+    def _check(self) -> Self:
+        for key in ("penalties", "regularisations", "complementarity"):
+            if self.method != "penalty" and getattr(self, key) is not None:
+                raise KeyedError(
+                    key, "is for the penalty method. Set solver.method = 'penalty', or remove it."
+                )
+        for key, value in self.petsc.items():
+            if not isinstance(value, str | int | float):
+                raise KeyedError(f"petsc.{key}", "give a number, a word or true.")
+        return self
+
+
+class OutputSection(Section):
+    """`[output]`: what a run writes, and how often."""
+
+    probes: list[list[Number]] = Key(
+        default=[], description="Points at which history.csv reports the fields."
+    )
+    fields: bool = Key(default=True, description="Whether to write ParaView files.")
+    report: bool = Key(default=True, description="Whether to draw the figures and the report.")
+    every: Count = Key(default=1, description="Steps between saved fields.")
+    checkpoint_seconds: NonNegative | None = optional(
+        "The time between checkpoints. By default 20 times what one takes to write, and at least 2."
+    )
