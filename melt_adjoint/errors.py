@@ -1,6 +1,7 @@
 """The ways in which a job can go wrong, and the wording that their messages share."""
 
 import difflib
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
@@ -13,12 +14,42 @@ class InputWarning(UserWarning):
     """The problem can be solved, but may not be the one that was meant."""
 
 
+class KeyedWarning(InputWarning):
+    """A doubt about one key. A refined run gives it once, though its figures vary by mesh."""
+
+    def __init__(self, key: str, message: str) -> None:
+        super().__init__(f"{key}: {message}")
+        self.key = key
+
+
+class CoarseMeshWarning(KeyedWarning):
+    """The data vary within less than a cell."""
+
+
+class LongStepWarning(KeyedWarning):
+    """The data vary within much less than a step."""
+
+
+class ObtuseMeshWarning(KeyedWarning):
+    """The mesh has cells that break the discrete maximum principle."""
+
+
+class SolveWarning(RuntimeWarning):
+    """A solver struggled, or its result falls short of what was asked."""
+
+
 class SolveError(RuntimeError):
     """A solver did not converge."""
 
 
 class BrokenWrite(OSError):
     """HDF5 failed in the middle of a file. It would crash if it were asked to clean up."""
+
+
+def warn_about(
+    key: str, message: str, kind: type[KeyedWarning] = KeyedWarning, stacklevel: int = 2
+) -> None:
+    warnings.warn(kind(key, message), stacklevel=stacklevel + 1)
 
 
 @contextmanager

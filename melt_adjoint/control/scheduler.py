@@ -12,7 +12,7 @@ import numpy as np
 from pyadjoint import no_annotations
 
 from ..arrays import Array, read, write
-from ..errors import InputError
+from ..errors import InputError, SolveWarning
 from ..optimisers.search import Deadline
 from ..optimisers.taylor import GradientTest, unseen_message
 from ..physics.fields import Field, number
@@ -357,5 +357,5 @@ class Scheduler(Strategy):
 
     def _note_unseen(self, keys: set[str]) -> None:
         for key in sorted(keys - self._unseen):
-            warnings.warn(unseen_message(key), RuntimeWarning, stacklevel=2)
+            warnings.warn(unseen_message(key), SolveWarning, stacklevel=2)
         self._unseen |= keys

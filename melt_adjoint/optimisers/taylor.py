@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array
-from ..errors import SolveError
+from ..errors import SolveError, SolveWarning
 from .gauss_newton import Model
 
 #: How far a slope may be from the difference, as a share of the larger.
@@ -58,7 +58,7 @@ class GradientTest:
         """The order of the Taylor remainder: 2 if every slope is right, and else 1. It warns."""
         for slope in self.slopes:
             if not (slope.has_passed and slope.has_effect):
-                warnings.warn(str(slope), RuntimeWarning, stacklevel=4)
+                warnings.warn(str(slope), SolveWarning, stacklevel=4)
         return 2.0 if all(slope.has_passed for slope in self.slopes) else 1.0
 
     def with_unseen(self, keys: set[str]) -> "GradientTest":

@@ -15,6 +15,7 @@ from ..cases.meshes.box import check_memory
 from ..cases.schema import Case
 from ..control.decision import FluxStrategy, WarmStart
 from ..control.march import Instant, march, step_times, unchecked_march
+from ..errors import CoarseMeshWarning, KeyedWarning, LongStepWarning, ObtuseMeshWarning
 from ..physics.domain import Domain
 from ..results.checkpoint import Checkpoint
 from ..results.history import History
@@ -22,10 +23,6 @@ from ..steps.adaptation.adaptor import MeshAdaptor
 from ..steps.adaptation.transfer import Transfer
 from ..steps.state import State
 from .snapshot import restore
-
-_OF_A_COARSE_MESH = ".*within less than a cell"
-#: What the check of the case's own mesh and steps has already said, if it is worth saying.
-_SAID_AT_THE_START = "mesh: obtuse|.*for much less than a step"
 
 
 class AdaptiveRun:
@@ -48,9 +45,9 @@ class AdaptiveRun:
         self._unchecked = False
         with warnings.catch_warnings():
             if self.zoning is not None:
-                warnings.filterwarnings("ignore", _OF_A_COARSE_MESH)
+                warnings.simplefilter("ignore", CoarseMeshWarning)
                 if saved:
-                    warnings.filterwarnings("ignore", _SAID_AT_THE_START)
+                    _ignore_warnings_of_the_start()
             self._begin(saved)
 
     def _begin(self, saved: Checkpoint | None) -> None:
@@ -172,12 +169,20 @@ class AdaptiveRun:
     def _held_back(self) -> Iterator[list[warnings.WarningMessage]]:
         """A mesh that is given up has nothing to tell the user."""
         with warnings.catch_warnings(record=True) as heard:
-            warnings.filterwarnings("ignore", _SAID_AT_THE_START)
+            _ignore_warnings_of_the_start()
             yield heard
 
     def _pass_on(self, heard: list[warnings.WarningMessage]) -> None:
         """Each key is warned of once, not once for each mesh."""
         for each in heard:
-            if (key := str(each.message).partition(": ")[0]) not in self._warned:
+            message = each.message
+            key = message.key if isinstance(message, KeyedWarning) else str(message)
+            if key not in self._warned:
                 self._warned.add(key)
-                warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+                warnings.warn_explicit(message, each.category, each.filename, each.lineno)
+
+
+def _ignore_warnings_of_the_start() -> None:
+    """The check of the case's own mesh and steps has given these, if they are worth giving."""
+    warnings.simplefilter("ignore", ObtuseMeshWarning)
+    warnings.simplefilter("ignore", LongStepWarning)

@@ -14,6 +14,7 @@ from ..cases.load import LoadedCase
 from ..control.fitting.fitter import Fitter
 from ..control.goals.goal import Goal
 from ..control.goals.verdict import Entry, has_failed, judge
+from ..errors import SolveWarning
 from ..results import folder as names
 from ..results.history import History
 from ..results.sentences import Verdict
@@ -35,7 +36,7 @@ def conclude(
         summary.conclusions["goal"] = verdict_on(goal, history, columns)
         verdict = Verdict(summary.content())
         for miss in verdict.misses():
-            warn(miss, RuntimeWarning, stacklevel=2)
+            warn(miss, SolveWarning, stacklevel=2)
         if goal.is_strict and has_failed(summary.conclusions["goal"]):
             return "missed", verdict.failure()
         if goal.is_strict:
@@ -61,7 +62,7 @@ def _keep_findings(loaded: LoadedCase, fitter: Fitter, summary: Summary, folder:
     findings = fitter.findings()
     summary.conclusions |= findings.summary()
     for doubt in findings.doubts():
-        warn(doubt, RuntimeWarning, stacklevel=2)
+        warn(doubt, SolveWarning, stacklevel=2)
     unknowns = summary.conclusions["unknowns"]
     constants = {name: found["value"] for name, found in unknowns.items() if "time" not in found}
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from pyadjoint import stop_annotating
 
-from ..errors import InputWarning
+from ..errors import InputWarning, SolveWarning
 from .observer import Observer
 from .stopping import watch_ranks
 
@@ -33,7 +33,7 @@ def _collected_warnings(observer: Observer) -> Iterator[list[str]]:
         if (text := str(message)) in heard:
             return
         heard.add(text)
-        if issubclass(category, InputWarning | RuntimeWarning) and text not in collected:
+        if issubclass(category, InputWarning | RuntimeWarning):
             collected.append(text)
         with warnings.catch_warnings():
             warnings.filters, warnings.showwarning = callers_filters, callers_show
@@ -41,8 +41,6 @@ def _collected_warnings(observer: Observer) -> Iterator[list[str]]:
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", InputWarning)
-        warnings.filterwarnings(
-            "always", "the (optimiser|flow step)|target|inputs|unknowns|measured", RuntimeWarning
-        )
+        warnings.simplefilter("always", SolveWarning)
         warnings.showwarning = hear  # type: ignore[assignment]
         yield collected

@@ -11,7 +11,7 @@ import firedrake as fd
 import numpy as np
 
 from ..control.goals.verdict import has_failed
-from ..errors import InputError, SolveError, about
+from ..errors import InputError, ObtuseMeshWarning, SolveError, about
 from ..ranks import Ranks
 from ..results import folder as names
 from ..results.accuracy import FIGURES, Trust
@@ -41,8 +41,8 @@ def verify_run(run: StoredRun, observer: Observer, halvings: int | None = None) 
                 with observer.progress(name, 0, replays.steps(level)) as reach, about(name):
                     outcomes.append(replays.replay(level, reach))
         found = _findings(run, levels, outcomes)
-        texts = dict.fromkeys(str(each.message) for each in heard)
-        found["warnings"] = [text for text in texts if "mesh: obtuse" not in text]
+        news = (each.message for each in heard if each.category is not ObtuseMeshWarning)
+        found["warnings"] = list(dict.fromkeys(map(str, news)))
         ranks.on_root(lambda: _keep(run, found))
     observer.verified(trust := Trust(run.summary, found), run.folder)
     if failure := trust.failure():

@@ -10,7 +10,7 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
 
-from ...errors import InputError
+from ...errors import InputError, SolveWarning
 from ...optimisers.taylor import GradientTest, unseen_message
 from ...steps.state import State
 from ...steps.stepper import Stepper
@@ -53,7 +53,7 @@ class Fitter(Playback):
             self._uncounted = self.fit.evaluations
             self._unseen = tuple(sorted(inputs_in_jumps(self.goal, self.fit.times)))
             for key in self._unseen:
-                warnings.warn(unseen_message(key), RuntimeWarning, stacklevel=2)
+                warnings.warn(unseen_message(key), SolveWarning, stacklevel=2)
         return super().begin(state, end, is_initial=is_initial)
 
     def decide(self, state: State, *, end: float | None = None) -> Decision:

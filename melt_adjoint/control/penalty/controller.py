@@ -1,7 +1,6 @@
 """The paper's own method: follow a path of penalised problems in (y, xi, u)."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +11,7 @@ import ufl
 from pyadjoint import no_annotations
 
 from ...arrays import Array, Mask, add, read, write
-from ...errors import InputError, InputWarning, SolveError
+from ...errors import InputError, SolveError, warn_about
 from ...physics.fields import number
 from ...steps.state import State
 from ...steps.stepper import Stepper
@@ -255,10 +254,10 @@ class PenaltyController(FluxStrategy):
     def _warn_if_short(self, gap: float, time: float) -> None:
         if gap > (_SMALL if self._enough is None else self._enough) and not self._has_warned:
             self._has_warned = True
-            warnings.warn(
-                f"solver.penalties: at t = {time:g} the path ends with (xi, |y|) = {gap:.2g}, so "
+            warn_about(
+                "solver.penalties",
+                f"at t = {time:g} the path ends with (xi, |y|) = {gap:.2g}, so "
                 "the state is a relaxed one, not a physical one. Add larger penalties.",
-                InputWarning,
                 stacklevel=4,
             )
 

@@ -1,12 +1,10 @@
 """Find convection that should set in, but that too long a step holds back."""
 
-import warnings
-
 import firedrake as fd
 import numpy as np
 
 from ...arrays import Array, read
-from ...errors import InputWarning
+from ...errors import warn_about
 from ..state import State
 from ..stepper import Stepper
 
@@ -47,11 +45,11 @@ class Instability:
         is_overdue = rate * (float(after.time) - self._unstable_since) > _OVERDUE
         if is_overdue or np.abs(factors).max() < 1:
             self._has_warned = True
-            warnings.warn(
-                f"time.step: at t = {after.time:g} the liquid is still, but convection should set "
+            warn_about(
+                "time.step",
+                f"at t = {after.time:g} the liquid is still, but convection should set "
                 f"in: a disturbance doubles in {np.log(2) / rate:.2g}, which a step of "
                 f"{length:g} damps. Shorten time.step to about {0.5 / rate:.1g}.",
-                InputWarning,
                 stacklevel=4,
             )
 

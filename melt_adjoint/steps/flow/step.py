@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 
 from ...arrays import Array
-from ...errors import SolveError
+from ...errors import SolveError, SolveWarning
 from ...physics.equation import HeatEquation
 from ...taping.forms.composition import Composition
 from ...taping.forms.implicit import Implicit
@@ -100,7 +100,7 @@ class FlowStep(Implicit):
             message = (
                 f"the flow step to t = {time:g} failed at first, and was recovered by continuation."
             )
-            warnings.warn(message + more, RuntimeWarning, stacklevel=2)
+            warnings.warn(message + more, SolveWarning, stacklevel=2)
         self.recovered.add(time)
 
     def _solve(

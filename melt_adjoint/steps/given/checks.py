@@ -1,6 +1,5 @@
 """Check a user's fields and mesh before anything is solved with them."""
 
-import warnings
 from collections.abc import Iterable
 
 import firedrake as fd
@@ -8,7 +7,7 @@ import numpy as np
 from ufl.core.expr import Expr
 
 from ...arrays import Sparse, node_coordinates, nodes_on, place_name, read
-from ...errors import InputError, InputWarning, about
+from ...errors import InputError, ObtuseMeshWarning, about, warn_about
 from ...physics.domain import Domain
 from ...physics.fields import Given, describe_range
 from ...physics.heat import conduction
@@ -82,10 +81,10 @@ def warn_of_obtuse_cells(domain: Domain, ranks: Ranks) -> None:
     wrong = ranks.sum(apart & (values > 1e-8 * Sparse(matrix).diagonal[rows]))
     matrix.destroy()
     if wrong:
-        warnings.warn(
-            f"mesh: obtuse cells at {wrong / ranks.sum(apart):.1%} of its edges can break the "
+        warn_about(
+            "mesh",
+            f"obtuse cells at {wrong / ranks.sum(apart):.1%} of its edges can break the "
             "maximum principle, so temperatures may overshoot a little near a steep front. Heat "
             "is still conserved. A Delaunay mesh avoids this in 2D; in 3D, refine and compare.",
-            InputWarning,
-            stacklevel=2,
+            ObtuseMeshWarning,
         )

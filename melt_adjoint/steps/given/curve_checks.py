@@ -1,12 +1,10 @@
 """Hold what depends on the temperature against the temperatures that a run reaches."""
 
-import warnings
-
 import numpy as np
 
 from ...arrays import Array, nodes_on, read
 from ...calculus import Lookup, leaves, substitute
-from ...errors import InputError, InputWarning
+from ...errors import InputError, warn_about
 from ...physics.fields import Given, Value, describe_range, present
 from ...physics.problem import Problem
 from ...physics.regions import share_of
@@ -84,10 +82,9 @@ class CurveCheck:
             if low < knots[0] - slack or high > knots[-1] + slack:
                 self._tables, reached = [], high if high > knots[-1] + slack else low
                 held = "slope" if self._given.name.endswith("enthalpy") else "value"
-                warnings.warn(
-                    f"{self._given.name}: its table covers T = {knots[0]:.5g} to {knots[-1]:.5g}, "
+                warn_about(
+                    self._given.name,
+                    f"its table covers T = {knots[0]:.5g} to {knots[-1]:.5g}, "
                     f"but by t = {time:g} the run reaches {reached:.5g}. "
                     f"Beyond the table, its last {held} is used. Extend it if that is not right.",
-                    InputWarning,
-                    stacklevel=2,
                 )

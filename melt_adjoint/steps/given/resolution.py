@@ -1,12 +1,11 @@
 """Warn where the mesh or the step is too coarse for a user's formula or table."""
 
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
 from ...arrays import Array, place_name
-from ...errors import InputWarning
+from ...errors import CoarseMeshWarning, KeyedWarning, LongStepWarning, warn_about
 from ...physics.fields import Given
 from ...taping.quadrature.boxes import Cells, Spot
 from ...taping.quadrature.integrand import Effort, Integrand, Samples, coordinates_in
@@ -50,15 +49,15 @@ class Resolution:
             self._scale = float(np.ptp([value for value, _, _ in extremes] + list(self._usual)))
             self._scale = max(self._scale, 1e-6 * abs(extremes[0][0]))
             if "space" in varies:
-                self._warn(self._too_narrow(cells, time) for _, _, time in extremes)
+                self._warn(CoarseMeshWarning, (self._too_narrow(cells, t) for _, _, t in extremes))
             if "space" in varies and ".conductivity" in self._given.name:
-                self._warn(self._blended(cells, time) for _, _, time in extremes)
+                self._warn(CoarseMeshWarning, (self._blended(cells, t) for _, _, t in extremes))
             if "time" in varies and len(times) > 1:
-                self._warn(self._too_brief(place, times) for _, place, _ in extremes)
+                self._warn(LongStepWarning, (self._too_brief(x, times) for _, x, _ in extremes))
 
-    def _warn(self, complaints: Iterable[str | None]) -> None:
+    def _warn(self, kind: type[KeyedWarning], complaints: Iterable[str | None]) -> None:
         if complaint := next(filter(None, complaints), None):
-            warnings.warn(f"{self._given.name}: {complaint}", InputWarning, stacklevel=2)
+            warn_about(self._given.name, complaint, kind)
 
     def _samples(self, cells: Cells, times: Array) -> Iterator[Samples]:
         return self._integrand.sweep(self._at, cells, times, _SEARCH)

@@ -1,13 +1,11 @@
 """How far upwinding has smeared the heat that a given velocity carries."""
 
-import warnings
-
 import firedrake as fd
 import numpy as np
 import ufl
 
 from ...arrays import Array, read
-from ...errors import InputWarning
+from ...errors import warn_about
 from ...taping.forms.composition import Composition
 from ...taping.values import Point
 from ..state import State
@@ -54,11 +52,11 @@ class Smearing:
         """Warn if the error is a large share of the change in enthalpy, over the run so far."""
         by_step, by_cells = self._misplaced / (self._changed or 1)
         if by_step + by_cells > _LARGE:
-            warnings.warn(
-                "flow.velocity: the run smears what the flow carries. Of the change in heat, "
+            warn_about(
+                "flow.velocity",
+                "the run smears what the flow carries. Of the change in heat, "
                 f"about {by_step:.0%} is misplaced by the length of the step, and {by_cells:.0%} "
                 "by the size of the cells. Shorten time.step or raise mesh.cells, in proportion.",
-                InputWarning,
                 stacklevel=4,
             )
 

@@ -1,6 +1,5 @@
 """The mean of a formula round each node and over each step, as a derived symbol."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial, reduce
@@ -12,7 +11,7 @@ from ufl.core.expr import Expr
 
 from ...arrays import Array, place_name
 from ...calculus import slope_of
-from ...errors import InputError, InputWarning
+from ...errors import InputError, warn_about
 from ..symbols import Symbols
 from ..values import Memo, Point, Symbol
 from .boxes import Boxes, Cells, Spot
@@ -74,11 +73,10 @@ class Mean:
         mean = self._gather(integrand.samples(at, partition.boxes, partition.degree))
         if not partition.is_resolved and not self._has_warned:
             self._has_warned = True
-            warnings.warn(
-                f"{self._name}: varies too finely to be integrated to 1%, so the heat that it "
+            warn_about(
+                self._name,
+                "varies too finely to be integrated to 1%, so the heat that it "
                 "gives is a guess. Use a finer mesh or a shorter time.step, or give its mean.",
-                InputWarning,
-                stacklevel=2,
             )
         return mean
 
