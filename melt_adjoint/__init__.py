@@ -12,9 +12,6 @@ from .errors import InputError, InputWarning, SolveError
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from .cases.meshes.contacts import with_contacts
-    from .cases.meshes.read import read_gmsh, read_mesh
-    from .cases.tables import read_table
     from .control.controller import Controller
     from .control.fitting.estimator import Estimator
     from .control.goals.limits import Limit
@@ -29,6 +26,9 @@ if TYPE_CHECKING:
     from .physics.material import Material, Phases
     from .physics.problem import Problem
     from .physics.records import Table
+    from .readers.meshes.contacts import with_contacts
+    from .readers.meshes.read import read_gmsh, read_mesh
+    from .readers.tables import read_table
     from .results.history import History
     from .results.stored import open_run
     from .steps.stepper import Stepper
@@ -55,12 +55,12 @@ _HOMES = {
     "fit": "studies.run",
     "march": "control.march",
     "open_run": "results.stored",
-    "read_gmsh": "cases.meshes.read",
-    "read_mesh": "cases.meshes.read",
-    "read_table": "cases.tables",
+    "read_gmsh": "readers.meshes.read",
+    "read_mesh": "readers.meshes.read",
+    "read_table": "readers.tables",
     "run": "studies.run",
     "verify": "studies.run",
-    "with_contacts": "cases.meshes.contacts",
+    "with_contacts": "readers.meshes.contacts",
 }
 
 __all__ = [

@@ -99,7 +99,7 @@ LAYERS = [
     ["arrays", "calculus", "options"],
     ["ranks"],
     ["physics", "taping", "linear", "optimisers"],
-    ["steps"],
+    ["steps", "readers"],
     ["control"],
     ["cases", "results"],
     ["studies"],

@@ -16,6 +16,7 @@ from ..control.penalty.controller import PenaltyController
 from ..control.scheduler import Scheduler
 from ..control.variables.inputs import Input, Unknown
 from ..physics.domain import Domain
+from ..readers.logs.log import read_log
 from ..steps.flow.step import SIMULATION_TOLERANCE
 from ..steps.stepper import Stepper
 from . import values
@@ -23,7 +24,6 @@ from .dimensions import kind_in, kind_of_unknown
 from .fields import Fields, Readings
 from .geometry import Geometry
 from .load import LoadedCase
-from .logs.log import read_log
 from .problem import problem_of
 from .schema.goal import ControlSection, UnknownSection
 

@@ -4,8 +4,8 @@ from contextlib import suppress
 from typing import Any
 
 from ..errors import InputError
+from ..readers.units import fits, kind_of, looks_like_quantity, quantity, unit_of
 from .formula import VARIABLES, Formula
-from .units import fits, kind_of, looks_like_quantity, quantity, unit_of
 from .uses import Use, Uses, uses_in
 from .values import KeyedError
 

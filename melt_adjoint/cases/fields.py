@@ -11,13 +11,13 @@ from ..physics.curves import Curve
 from ..physics.domain import Domain
 from ..physics.material import Phases
 from ..physics.records import Replay, Table
+from ..readers.logs.curve import read_curve
+from ..readers.logs.log import Log
+from ..readers.tables import read_table
+from ..readers.units import kind_of
 from . import values
 from .formula import VARIABLES, Formula
 from .load import LoadedCase
-from .logs.curve import read_curve
-from .logs.log import Log
-from .tables import read_table
-from .units import kind_of
 
 
 class Readings:

@@ -8,10 +8,10 @@ import firedrake as fd
 
 from ..errors import about
 from ..physics.domain import Domain
+from ..readers.meshes.box import box, check_memory
+from ..readers.meshes.contacts import with_contacts
+from ..readers.meshes.read import read_with_files, warn_if_millimetres
 from .load import LoadedCase
-from .meshes.box import box, check_memory
-from .meshes.contacts import with_contacts
-from .meshes.read import read_with_files, warn_if_millimetres
 
 
 class Geometry:

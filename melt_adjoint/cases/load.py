@@ -11,9 +11,9 @@ from typing import Any
 import pydantic
 
 from ..errors import InputError, suggestion
+from ..readers.text import read_text
 from .dimensions import in_case_units
 from .schema import Case
-from .text import read_text
 from .values import KeyedError
 
 BUILT_IN = Path(__file__).parent / "builtin"

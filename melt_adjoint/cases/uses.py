@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from ..errors import InputError
-from .spelling import spelt
-from .units import DIMENSIONS, dimension, is_open, quantity, unit_of
+from ..readers.spelling import spelt
+from ..readers.units import DIMENSIONS, dimension, is_open, quantity, unit_of
 
 _UNITS_OF_VARIABLES = {"x": "m", "y": "m", "z": "m", "t": "s", "T": "K"}
 _CHOICES = ("min", "max", "where")

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from typing import Any
 
-from ..cases.units import DIMENSIONS, kind_of
 from ..errors import InputError, suggestion
 from ..physics.library import ABOUT, LIBRARY, library_name
+from ..readers.units import DIMENSIONS, kind_of
 
 
 def listing() -> Iterator[str]:

@@ -11,12 +11,12 @@ import firedrake as fd
 
 from ..cases.build import Job
 from ..cases.geometry import Geometry
-from ..cases.meshes.box import check_memory
 from ..cases.schema import Case
 from ..control.decision import FluxStrategy, WarmStart
 from ..control.march import Instant, march, step_times, unchecked_march
 from ..errors import CoarseMeshWarning, KeyedWarning, LongStepWarning, ObtuseMeshWarning
 from ..physics.domain import Domain
+from ..readers.meshes.box import check_memory
 from ..results.checkpoint import Checkpoint
 from ..results.history import History
 from ..steps.adaptation.adaptor import MeshAdaptor

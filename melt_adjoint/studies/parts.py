@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ..cases.meshes.cell_list import CellList, Integers, find_rows, sizes
-from ..cases.meshes.domains import to_cell_list
 from ..physics.domain import Domain
 from ..ranks import Ranks
+from ..readers.meshes.cell_list import CellList, Integers, find_rows, sizes
+from ..readers.meshes.domains import to_cell_list
 from .observer import Observer
 
 _SIZES = {1: ("length", "m"), 2: ("area", "m²"), 3: ("volume", "m³")}

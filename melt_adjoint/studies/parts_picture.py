@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 
-from ..cases.meshes.cell_list import CellList, Integers, Reals, Sides, find_rows
+from ..readers.meshes.cell_list import CellList, Integers, Reals, Sides, find_rows
 
 MOST_PANELS = 96
 _COLOURS = {"boundary": "#d62728", "region": "#3a8fd0"}

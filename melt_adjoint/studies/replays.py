@@ -10,13 +10,13 @@ import numpy as np
 from ..arrays import Array
 from ..cases.build import Builder, Job, Purpose
 from ..cases.load import LoadedCase, load_case
-from ..cases.meshes.box import most_nodes
-from ..cases.tables import read_table
 from ..control.playback import Playback
 from ..control.variables.actuator import Actuator
 from ..errors import InputError
 from ..physics.domain import Domain
 from ..physics.records import Replay
+from ..readers.meshes.box import most_nodes
+from ..readers.tables import read_table
 from ..results import folder as names
 from ..results.checkpoint import read_record
 from ..results.stored import Columns, StoredRun

@@ -7,8 +7,8 @@ from typing import Any, Literal
 
 from ..cases.dimensions import role
 from ..cases.load import LoadedCase
-from ..cases.units import DIMENSIONS
 from ..control.march import Instant
+from ..readers.units import DIMENSIONS
 from ..results import folder as names
 from ..steps.stepper import Stepper
 from .mass import mass_notes

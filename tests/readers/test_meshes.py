@@ -18,7 +18,7 @@ from melt_adjoint import (
     open_run,
     read_gmsh,
 )
-from melt_adjoint.cases.meshes.msh import parse_msh
+from melt_adjoint.readers.meshes.msh import parse_msh
 
 MESHES = ROOT / "tests" / "meshes"
 WALLS = sorted(path.name for path in MESHES.glob("wall-*.msh"))

@@ -9,7 +9,7 @@ import openpyxl
 import pytest
 
 from melt_adjoint import InputError
-from melt_adjoint.cases.logs.log import read_log
+from melt_adjoint.readers.logs.log import read_log
 
 CELSIUS = {"kind": "temperature", "system": "SI-celsius"}
 SHEET, STYLES = "xl/worksheets/sheet1.xml", "xl/styles.xml"

@@ -12,13 +12,13 @@ from hypothesis import strategies as st
 from support import ROOT, long
 
 from melt_adjoint import InputError
-from melt_adjoint.cases.meshes import child
-from melt_adjoint.cases.meshes.cell_list import sizes
-from melt_adjoint.cases.meshes.drawing import mesh_drawing
-from melt_adjoint.cases.meshes.med import read_med
-from melt_adjoint.cases.meshes.read import read_cell_list
-from melt_adjoint.cases.meshes.script import SafeCopy
-from melt_adjoint.cases.meshes.simplices import simplices
+from melt_adjoint.readers.meshes import child
+from melt_adjoint.readers.meshes.cell_list import sizes
+from melt_adjoint.readers.meshes.drawing import mesh_drawing
+from melt_adjoint.readers.meshes.med import read_med
+from melt_adjoint.readers.meshes.read import read_cell_list
+from melt_adjoint.readers.meshes.script import SafeCopy
+from melt_adjoint.readers.meshes.simplices import simplices
 
 gmsh = pytest.importorskip("gmsh")
 

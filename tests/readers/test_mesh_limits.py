@@ -11,12 +11,12 @@ from dialects import body, write_exodus, write_med, write_sets
 from support import long
 
 from melt_adjoint import InputError
-from melt_adjoint.cases.meshes.exodus import read_exodus
-from melt_adjoint.cases.meshes.med import read_med
-from melt_adjoint.cases.meshes.read import read_cell_list
-from melt_adjoint.cases.meshes.simplices import simplices
-from melt_adjoint.cases.meshes.vtu import read_vtu
-from melt_adjoint.cases.meshes.xdmf import read_xdmf
+from melt_adjoint.readers.meshes.exodus import read_exodus
+from melt_adjoint.readers.meshes.med import read_med
+from melt_adjoint.readers.meshes.read import read_cell_list
+from melt_adjoint.readers.meshes.simplices import simplices
+from melt_adjoint.readers.meshes.vtu import read_vtu
+from melt_adjoint.readers.meshes.xdmf import read_xdmf
 
 BRICKS = body(("hexahedron", "hexahedron"))
 UNPACKS = r"above the limit of 2\d\d MB for its size"

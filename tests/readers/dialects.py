@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 from scipy.io import netcdf_file
 
-from melt_adjoint.cases.meshes.cell_list import sizes
+from melt_adjoint.readers.meshes.cell_list import sizes
 
 BRICK = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0, 0, 1), (1, 0, 1), (1, 1, 1), (0, 1, 1)]
 # By shape, how a brick is filled. Corner 8 is its centre.

@@ -13,8 +13,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from melt_adjoint import InputError
-from melt_adjoint.cases.logs.curve import read_curve
-from melt_adjoint.cases.logs.log import read_log
+from melt_adjoint.readers.logs.curve import read_curve
+from melt_adjoint.readers.logs.log import read_log
 
 
 def formatted(pattern):

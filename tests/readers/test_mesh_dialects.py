@@ -9,12 +9,12 @@ from scipy.io import netcdf_file
 from vtkmodules.util.numpy_support import numpy_to_vtk
 
 from melt_adjoint import InputError
-from melt_adjoint.cases.meshes.cell_list import sizes
-from melt_adjoint.cases.meshes.exodus import read_exodus
-from melt_adjoint.cases.meshes.read import read_cell_list
-from melt_adjoint.cases.meshes.simplices import simplices
-from melt_adjoint.cases.meshes.vtu import read_vtu
-from melt_adjoint.cases.meshes.xdmf import read_xdmf
+from melt_adjoint.readers.meshes.cell_list import sizes
+from melt_adjoint.readers.meshes.exodus import read_exodus
+from melt_adjoint.readers.meshes.read import read_cell_list
+from melt_adjoint.readers.meshes.simplices import simplices
+from melt_adjoint.readers.meshes.vtu import read_vtu
+from melt_adjoint.readers.meshes.xdmf import read_xdmf
 
 
 def measured(mesh):

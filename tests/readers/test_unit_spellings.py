@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from support import execute
 
 from melt_adjoint import InputError
-from melt_adjoint.cases.units import DIMENSIONS, convert, kind_of, looks_like_quantity, quantity
+from melt_adjoint.readers.units import DIMENSIONS, convert, kind_of, looks_like_quantity, quantity
 
 BTU, FOOT, POUND = 1055.056, 0.3048, 0.45359237
 
@@ -154,8 +154,8 @@ def test_plain_input_loads_no_library(tmp_path):
     (tmp_path / "log.csv").write_text("time,Air (°C),q [W/m²]\n2030-01-02 03:04:05,1,2\n")
     script = """
 import sys
-from melt_adjoint.cases import units
-from melt_adjoint.cases.logs.log import read_log
+from melt_adjoint.readers import units
+from melt_adjoint.readers.logs.log import read_log
 assert units.looks_like_quantity("5 mm") and units.quantity("2 W/m2K", "heat_transfer", "SI") == 2
 read_log("log.csv", value="Air", kind="temperature", system="SI")
 read_log("log.csv", value="q", kind="flux", system="SI")

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from melt_adjoint import InputError, InputWarning, read_table
-from melt_adjoint.cases.logs.log import read_log
+from melt_adjoint.readers.logs.log import read_log
 
 
 @pytest.fixture

@@ -4,7 +4,7 @@ import firedrake as fd
 import pytest
 from support import long, on_ranks
 
-from melt_adjoint.cases.meshes.box import box
+from melt_adjoint.readers.meshes.box import box
 
 
 def integrals_over_both_boxes():

@@ -24,16 +24,16 @@ from hypothesis import strategies as st
 from support import ROOT, execute, long
 
 from melt_adjoint import InputError
-from melt_adjoint.cases.meshes.abaqus import read_abaqus
-from melt_adjoint.cases.meshes.cell_list import sizes
-from melt_adjoint.cases.meshes.exodus import read_exodus
-from melt_adjoint.cases.meshes.med import read_med
-from melt_adjoint.cases.meshes.msh import parse_msh
-from melt_adjoint.cases.meshes.read import read_cell_list
-from melt_adjoint.cases.meshes.simplices import simplices
-from melt_adjoint.cases.meshes.source import Source
-from melt_adjoint.cases.meshes.vtu import read_vtu
-from melt_adjoint.cases.meshes.xdmf import read_xdmf
+from melt_adjoint.readers.meshes.abaqus import read_abaqus
+from melt_adjoint.readers.meshes.cell_list import sizes
+from melt_adjoint.readers.meshes.exodus import read_exodus
+from melt_adjoint.readers.meshes.med import read_med
+from melt_adjoint.readers.meshes.msh import parse_msh
+from melt_adjoint.readers.meshes.read import read_cell_list
+from melt_adjoint.readers.meshes.simplices import simplices
+from melt_adjoint.readers.meshes.source import Source
+from melt_adjoint.readers.meshes.vtu import read_vtu
+from melt_adjoint.readers.meshes.xdmf import read_xdmf
 
 BODIES = st.builds(
     body, st.sampled_from(MIXES), st.integers(0, 99), st.integers(1, 2), st.sampled_from([0, 0.15])
@@ -365,8 +365,8 @@ def test_fuzz(folder, examples):
 
 def test_the_readers_load_no_library_until_they_are_used():
     script = (
-        "import sys, melt_adjoint.cases.meshes.child, melt_adjoint.cases.meshes.drawing\n"
-        "from melt_adjoint.cases.meshes import exodus, med, vtu, xdmf\n"
+        "import sys, melt_adjoint.readers.meshes.child, melt_adjoint.readers.meshes.drawing\n"
+        "from melt_adjoint.readers.meshes import exodus, med, vtu, xdmf\n"
         "assert not {'vtkmodules', 'gmsh', 'h5py', 'firedrake'} & set(sys.modules)"
     )
     execute([sys.executable, "-c", script])

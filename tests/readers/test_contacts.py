@@ -9,10 +9,10 @@ import pytest
 from support import ROOT, long, on_two_ranks
 
 from melt_adjoint import Domain, InputError, read_gmsh, with_contacts
-from melt_adjoint.cases.meshes.cell_list import CellList, sizes
-from melt_adjoint.cases.meshes.domains import to_cell_list, to_domain
-from melt_adjoint.cases.meshes.gaps import open_gaps
 from melt_adjoint.ranks import Ranks
+from melt_adjoint.readers.meshes.cell_list import CellList, sizes
+from melt_adjoint.readers.meshes.domains import to_cell_list, to_domain
+from melt_adjoint.readers.meshes.gaps import open_gaps
 
 
 def grid(dimension, count, region_at, origin=0.0):

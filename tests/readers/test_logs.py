@@ -9,9 +9,9 @@ import openpyxl
 import pytest
 
 from melt_adjoint import InputError, InputWarning
-from melt_adjoint.cases.logs import files, workbook
-from melt_adjoint.cases.logs.curve import read_curve
-from melt_adjoint.cases.logs.log import read_log
+from melt_adjoint.readers.logs import files, workbook
+from melt_adjoint.readers.logs.curve import read_curve
+from melt_adjoint.readers.logs.log import read_log
 
 TIMES, VALUES = [0, 30, 90], [15, 25.5, 40]
 CELSIUS = {"kind": "temperature", "system": "SI-celsius"}
