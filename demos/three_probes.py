@@ -50,7 +50,8 @@ def front_errors(knows):
             readings = thermocouples.evaluate(real.temperature) + random.normal(0, NOISE, 3)
             believed = estimator.update(readings, inputs=decision.inputs).state
         elif knows == "the whole field":
-            believed = model.state(real.time, *(coarsened(f, model) for f in real.functions[1:]))
+            fields = real.temperature, real.solid_fraction
+            believed = model.state(real.time, *(coarsened(f, model) for f in fields))
         errors.append(fd.assemble((1 - real.solid_fraction) * fd.dx) - SPEED * real.time)
     return np.array(errors)
 

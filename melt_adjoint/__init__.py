@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from .physics.material import Material, Phases
     from .physics.problem import Problem
     from .physics.records import Table
+    from .physics.states import StateVariable
     from .readers.meshes.contacts import with_contacts
     from .readers.meshes.read import read_gmsh, read_mesh
     from .readers.tables import read_table
@@ -48,6 +49,7 @@ _HOMES = {
     "Phases": "physics.material",
     "Problem": "physics.problem",
     "Scheduler": "control.scheduler",
+    "StateVariable": "physics.states",
     "Stepper": "steps.stepper",
     "Table": "physics.records",
     "Target": "control.goals.target",
@@ -80,6 +82,7 @@ __all__ = [
     "Problem",
     "Scheduler",
     "SolveError",
+    "StateVariable",
     "Stepper",
     "Table",
     "Target",

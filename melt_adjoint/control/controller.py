@@ -9,7 +9,7 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import ReducedFunctional, no_annotations
 
-from ..arrays import Array, read
+from ..arrays import Array
 from ..errors import InputError, SolveError, suggestion
 from ..optimisers.plan import Plan
 from ..optimisers.search import Deadline
@@ -18,7 +18,8 @@ from ..optimisers.taylor import GradientTest
 from ..physics.fields import Field, number
 from ..physics.records import along_boundary
 from ..steps.state import State
-from ..steps.stepper import Stepper
+from ..steps.stepper import Stepper, on_tape
+from ..taping.tape import values_of
 from .decision import Decision, FluxStrategy, WarmStart
 from .goals.cost import Cost, check_horizon, flux_bounds
 from .goals.goal import Goal
@@ -134,7 +135,7 @@ class Controller(FluxStrategy):
                 window.last_step() if steps == 1 else self._first_step(state, end)
             )
         self.stepper.validator.result(expected)
-        if end is not None and steps == self.stepper.steps_until(end, state.time):
+        if end is not None and steps == self.stepper.grid.count(state.time, end):
             self._premises = self._premises_at(expected, flux, end)
         self._latest = Decision(
             flux=flux,
@@ -207,12 +208,12 @@ class Controller(FluxStrategy):
             raise InputError("end: a horizon of 'full' needs the time at which the run ends.")
         self.stepper.admit(state, end)
         self.actuator.frozen.check()
-        left = math.inf if end is None else self.stepper.steps_until(end, state.time)
+        left = math.inf if end is None else self.stepper.grid.count(state.time, end)
         return int(left if isinstance(self._horizon, str) else min(self._horizon, left))
 
     def _premises_at(self, state: State, previous: fd.Function, end: float | None) -> list[Array]:
         clock = np.array([math.inf if end is None else end, float(state.time)])
-        functions = map(read, (previous, *state.unknowns))
+        functions = map(values_of, (previous, *(state[name] for name in self.stepper.carried)))
         return [clock, *functions, *self.stepper.symbols.all_present()]
 
     def _carried_over(self, state: State, steps: int) -> tuple[int, Plan, fd.Function]:
@@ -259,7 +260,7 @@ class Controller(FluxStrategy):
         else:
             window.move_to(state, self._previous, end)
         for _ in plan.values:
-            times.append(self.stepper.time_after(times[-1], end))
+            times.append(self.stepper.grid.after(times[-1], end))
 
         if self.stepper.gains_by_roughness:
             window.functional(plan)  # So that no trial depends on what was solved before.
@@ -299,8 +300,7 @@ class Controller(FluxStrategy):
         return plan
 
     def _typical_cost(self, state: State, end: float | None) -> float:
-        time, _ = self.stepper.tick(state.time, end)
-        unheated = State(time, state.enthalpy, state.temperature, state.solid_fraction)
+        unheated = State(on_tape(self.stepper.grid.after(state.time, end)), state.fields)
         return abs(float(self.cost(unheated, self._previous, self._previous))) or 1.0
 
     def _melting_flux(self, steps: int) -> float:

@@ -56,7 +56,7 @@ def march(
         raise InputError("controller: was made for another stepper. Use the same one for both.")
     state = stepper.initial_state() if start is None else start
     end = number(end, "time.end", float(state.time), above=start is None)
-    times = step_times(stepper, float(state.time), end)
+    times = stepper.grid.times(state.time, end)
     stepper.check(state, times)
     if controller is not None:
         controller.check(times)
@@ -68,18 +68,10 @@ def march(
 def unchecked_march(
     stepper: Stepper, end: float, controller: Strategy | None, state: State, *, is_initial: bool
 ) -> Iterator[Instant]:
-    first = round(float(state.time) / stepper.time_step)
+    first = stepper.grid.count(0.0, state.time)
     if controller is None:
-        return _simulated(stepper, state, first, step_times(stepper, float(state.time), end))
+        return _simulated(stepper, state, first, stepper.grid.times(state.time, end))
     return _controlled(controller, state, first, end, is_initial=is_initial)
-
-
-def step_times(stepper: Stepper, start: float, end: float) -> list[float]:
-    """The start, and the end of each step."""
-    times = [start]
-    while stepper.steps_until(end, times[-1]) > 0:
-        times.append(stepper.time_after(times[-1], end))
-    return times
 
 
 def _simulated(stepper: Stepper, state: State, first: int, times: list[float]) -> Iterator[Instant]:
@@ -96,7 +88,7 @@ def _controlled(
     has_lost_trials = False
     for step in itertools.count(first):
         state = decision.state
-        remaining = controller.stepper.steps_until(decision.end or end, state.time)
+        remaining = controller.stepper.grid.count(state.time, decision.end or end)
         outcome = decision.flux, decision.cost, decision.evaluations, decision.converged
         yield Instant(step, state, *outcome, decision, controller.goal, remaining)
         if remaining < 1:

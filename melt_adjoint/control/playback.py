@@ -34,12 +34,12 @@ class Playback(Strategy):
         self.goal.check(times)
 
     def begin(self, state: State, end: float, *, is_initial: bool) -> Decision:
-        inputs = self._apply(self.stepper.time_after(state.time, end))
+        inputs = self._apply(self.stepper.grid.after(state.time, end))
         state = self.stepper.initial_state() if is_initial else state
         return self._decision(state, fd.Function(self.stepper.space, name="flux"), inputs)
 
     def decide(self, state: State, *, end: float | None = None) -> Decision:
-        time, length = map(float, self.stepper.tick(state.time, end))
+        time, length = self.stepper.grid.next_step(state.time, end)
         inputs, flux = self._apply(time), fd.Function(self.stepper.space, name="flux")
         given = None if self._flux is None else write(flux, self._flux(time, length))
         return self._decision(self.stepper.advance(state, given, end=end), flux, inputs)
@@ -51,7 +51,7 @@ class Playback(Strategy):
         """Nothing has been learnt on the way."""
 
     def _apply(self, time: float) -> dict[str, float]:
-        row = int(np.searchsorted(self._ends, time - 1e-6 * self.stepper.time_step))
+        row = int(np.searchsorted(self._ends, time - self.stepper.grid.slack))
         pairs = list(
             zip(self.goal.inputs, self._values[min(row, len(self._ends) - 1)], strict=True)
         )

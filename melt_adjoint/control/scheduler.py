@@ -11,7 +11,7 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
 
-from ..arrays import Array, read, write
+from ..arrays import Array, write
 from ..errors import InputError, SolveWarning
 from ..optimisers.search import Deadline
 from ..optimisers.taylor import GradientTest, unseen_message
@@ -22,13 +22,13 @@ from ..steps.heat.rates import HeatRates
 from ..steps.state import State
 from ..steps.stepper import Stepper
 from ..taping.replay import Dual
+from ..taping.tape import values_of
 from .decision import Decision, Strategy, WarmStart
 from .goals.cost import check_horizon, flux_bounds
 from .goals.goal import Goal, Tally
 from .goals.limits import TOLERANCE, Limit
 from .goals.quantities import seen
 from .goals.target import Target
-from .march import step_times
 from .shooting.gradient_tests import of_planning
 from .shooting.multistart import Descent
 from .shooting.objective import Objective, papers_terms
@@ -165,7 +165,8 @@ class Scheduler(Strategy):
         self._plan_from(state, end, budget)
         flux = self._apply(self._plan[0])
         after = self.stepper.advance(state, flux if self.actuator else None, end=self._plan_end)
-        flows = self._flows(state, after, flux) if self._flows else None
+        length = self.stepper.grid.length(state.time, after.time)
+        flows = self._flows(state, after, flux, length) if self._flows else None
         step = seen(after, float(after.time) - float(state.time), flows, flux)
         tallies = deepcopy(self._past.tallies)
         self.goal.readings(seen(state), step, tallies)
@@ -201,7 +202,7 @@ class Scheduler(Strategy):
         if state is None and not self._start_is_chosen(True):
             state = self.stepper.initial_state()
         start = 0.0 if state is None else float(state.time)
-        times = self._times(start, end) if end is None else step_times(self.stepper, start, end)
+        times = self._times(start, end) if end is None else self.stepper.grid.times(start, end)
         planning = self._planning(state, times, end)
         test = of_planning(self.stepper, planning, self._knobs, self._forecast)
         return test.with_unseen(inputs_in_jumps(self.goal, times))
@@ -250,7 +251,7 @@ class Scheduler(Strategy):
     def _reaches(self, end: float | None) -> bool:
         if end is None:
             return False
-        steps = self.stepper.steps_until(end, self._plan_time)
+        steps = self.stepper.grid.count(self._plan_time, end)
         return self._horizon == "full" or len(self._plan) >= steps
 
     def _decision(self, state: State, flux: fd.Function, values: Array, cost: float) -> Decision:
@@ -283,14 +284,14 @@ class Scheduler(Strategy):
         symbols, chosen = self.stepper.symbols, {knob.value for knob in self.goal.inputs}
         given = [symbols.present(s) for s, f in symbols.originals.items() if f not in chosen]
         clock = np.array([math.inf if end is None else end, float(state.time)])
-        return [clock, *map(read, state.unknowns), *given]
+        return [clock, *(values_of(state[name]) for name in self.stepper.carried), *given]
 
     def _times(self, start: float, end: float | None) -> list[float]:
         if end is None and self._horizon == "full":
             raise InputError("end: a horizon of 'full' needs the time at which the run ends.")
         times, most = [float(start)], math.inf if isinstance(self._horizon, str) else self._horizon
-        while len(times) <= most and (end is None or self.stepper.steps_until(end, times[-1]) > 0):
-            times.append(self.stepper.time_after(times[-1], end))
+        while len(times) <= most and (end is None or self.stepper.grid.count(times[-1], end) > 0):
+            times.append(self.stepper.grid.after(times[-1], end))
         return times
 
     def _plan_from(self, state: State, end: float | None, budget: float | None) -> None:
@@ -353,7 +354,7 @@ class Scheduler(Strategy):
             self._plan_end = guess = planning.times(outcome.model.x)[-1]
             if not (self._is_timed and outcome.converged and planning.is_too_long_for(guess)):
                 return
-            times = times[: self.stepper.steps_until(start + 1.15 * (guess - start), start) + 1]
+            times = times[: self.stepper.grid.count(start, start + 1.15 * (guess - start)) + 1]
 
     def _note_unseen(self, keys: set[str]) -> None:
         for key in sorted(keys - self._unseen):

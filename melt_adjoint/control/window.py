@@ -1,17 +1,16 @@
 """The cost of the next steps as a function of their fluxes, taped once."""
 
-import math
 from collections.abc import Iterable, Sequence
 
 import firedrake as fd
 from checkpoint_schedules import Revolve
 from pyadjoint import AdjFloat, Block, Control, no_annotations
 
-from ..arrays import Array, function_like, read
+from ..arrays import Array, function_like
 from ..optimisers.functional import Replayed
 from ..optimisers.plan import Plan
 from ..steps.state import State
-from ..taping.tape import BareTape, Values, recording
+from ..taping.tape import BareTape, Values, recording, values_of
 from .goals.cost import Cost
 from .lagrangian import Constraint, LimitTerm
 from .variables.actuator import Actuate, Actuator
@@ -25,7 +24,9 @@ _MOST_SNAPSHOTS = 100  # With these, a gradient of 5,000 steps computes no step 
 def snapshots_for(steps: int, state: State) -> int | None:
     """How many states a checkpoint schedule may hold, or None if the whole tape fits."""
     ranks = state.enthalpy.comm.size
-    state_bytes = 8 * sum(unknown.function_space().dim() for unknown in state.unknowns) / ranks
+    unread = ("temperature", "solid_fraction")[: 2 if state.flow is None else 1]
+    read_next = [f for name, f in state.fields.items() if name not in unread]
+    state_bytes = 8 * sum(f.function_space().dim() for f in read_next if hasattr(f, "dat")) / ranks
     if steps <= 2 or steps * _FIELDS_FOR_EACH_STEP * state_bytes <= TAPE_BYTES:
         return None
     return min(max(int(TAPE_BYTES / (4 * state_bytes)), 3), _MOST_SNAPSHOTS, steps - 1)
@@ -55,32 +56,22 @@ class Window:
         )
         snapshots = snapshots_for(self.steps, state)
         self.is_scheduled = snapshots is not None
-        equation = stepper.equation
-        self._models = [
-            equation.flux,
-            equation.enthalpy,
-            equation.temperature,
-            equation.solid_fraction,
-        ]
-        self._models += [equation.flow.flow] if equation.flow else []
-        state, previous = (
-            State(_time(state.time), *map(_bare, state.functions)),
-            _bare(previous),
-        )
+        self._stepper, previous = stepper, _bare(previous)
+        state = State(state.time, {name: _bare(f) for name, f in state.fields.items()})
         plan = plan.like(plan.values)
         if snapshots is not None:
             tape.enable_checkpointing(Revolve(self.steps, snapshots))
 
-        last_time = _time(end)
-        self._start = [Control(v) for v in (state.time, last_time, previous, *state.unknowns)]
+        clock = self._clock(state.time, end)
+        self._start = [Control(v) for v in (*clock, previous, *self._carried(state))]
         control, total, first = Control(plan), None, state
         with recording(tape):
             for step in tape.timestepper(iter(range(self.steps))):
                 (flux,) = Actuate(actuator, step)(plan)
-                state = stepper.step(state, flux, last_time)
+                state = stepper.step_to(state, flux, *clock[2 * step : 2 * step + 2])
                 terms = [cost(state, flux, previous, is_last=step == self.steps - 1)]
                 self._last = [
-                    Control(value) for value in (terms[0], state.time, flux, *state.functions)
+                    Control(value) for value in (terms[0], state.time, flux, *state.fields.values())
                 ]
                 for limit in limits:
                     terms += LimitTerm(limit, step)(
@@ -99,7 +90,7 @@ class Window:
     @no_annotations
     def move_to(self, state: State, previous: fd.Function, end: float | None) -> None:
         """Not for a scheduled tape, which would restore its first start."""
-        values = _time(state.time), _time(end), *map(_bare, (previous, *state.unknowns))
+        values = *self._clock(state.time, end), *map(_bare, (previous, *self._carried(state)))
         for control, value in zip(self._start, values, strict=True):
             control.update(value)
 
@@ -110,16 +101,25 @@ class Window:
     def last_step(self) -> tuple[float, fd.Function, State]:
         """The cost, flux and state of the last step, as the latest evaluation left them."""
         cost, time, *fields = (value.tape_value() for value in self._last)
-        flux, *functions = map(function_like, self._models, (field.values for field in fields))
-        return float(cost), flux, State(time, *functions)
+        flux, *values = map(values_of, fields)
+        stepper = self._stepper
+        state = stepper.state_from(time, dict(zip(stepper.state_symbols, values, strict=True)))
+        return float(cost), function_like(stepper.equation.flux, flux), state
 
+    def _carried(self, state: State) -> list[Values]:
+        return [state[name] for name in self._stepper.carried]
 
-def _time(time: float | None) -> AdjFloat:
-    return AdjFloat(math.inf if time is None else float(time))
+    def _clock(self, time: float, end: float | None) -> list[AdjFloat]:
+        """The end and the length of each step."""
+        clock = []
+        for _ in range(self.steps):
+            time, length = self._stepper.grid.next_step(time, end)
+            clock += [AdjFloat(time), AdjFloat(length)]
+        return clock
 
 
 def _bare(function: fd.Function) -> Values:
-    return Values(read(function))
+    return Values(values_of(function))
 
 
 def _release(blocks: Iterable[Block]) -> None:

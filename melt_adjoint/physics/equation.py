@@ -1,7 +1,7 @@
 """One implicit step of a problem's heat equation, put together from its terms."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import TypeAlias
 
@@ -21,6 +21,7 @@ from .phase import PhaseLaw
 from .problem import Problem
 from .regions import Region
 from .sides import Side
+from .states import state_equations
 
 
 def total(forms: Iterable[ufl.Form]) -> ufl.Form:
@@ -98,11 +99,12 @@ class HeatEquation:
         self._coefficients: dict[Expr, fd.Function] = {}
         self.test = v = fd.TestFunction(space)
         lumped = problem.domain.dx(lumped=True)
-        variables = heat.Variables(
-            self.temperature, self.solid_fraction, self.flux, problem.time, v
-        )
+        variables = heat.Variables(self.temperature, self.solid_fraction, self.flux, problem.time)
+        #: The equations of the declared states.
+        self.states = state_equations(problem.states, variables, problem.domain)
 
-        self._own_terms = [user_form(term(variables), "terms", 1) for term in problem.terms]
+        tested = replace(variables, test=v)
+        self._own_terms = [user_form(term(tested), "terms", 1) for term in problem.terms]
         self.sources, self.exchanges = self.losses(deliver)
         self.flow = None
         if problem.buoyancy is not None:
@@ -137,7 +139,24 @@ class HeatEquation:
     def variables(self) -> list[fd.Function]:
         """The functions that stand for a step's unknowns and for the state before it."""
         flow = [self.flow.flow, self.flow.old, self.flow.old_solid] if self.flow else []
-        return [self.enthalpy, self.carried, self.flux, *self.closures, *flow]
+        declared = [state.symbol for state in self.states.values()]
+        return [self.enthalpy, self.carried, self.flux, *self.closures, *flow, *declared]
+
+    @property
+    def state_symbols(self) -> dict[str, fd.Function]:
+        """By name, the function that stands for each field or number of a state."""
+        return {
+            "enthalpy": self.enthalpy,
+            "temperature": self.temperature,
+            "solid_fraction": self.solid_fraction,
+            **({"flow": self.flow.flow} if self.flow else {}),
+            **{name: state.symbol for name, state in self.states.items()},
+        }
+
+    @property
+    def carried_names(self) -> tuple[str, ...]:
+        """The parts of a state that the next step reads."""
+        return ("enthalpy", *(("solid_fraction", "flow") if self.flow else ()), *self.states)
 
     def _conduction(self) -> Iterable[ufl.Form]:
         problem, v = self._problem, self.test

@@ -3,11 +3,13 @@
 Each is a rate of heat lost by a node, so that their sum vanishes for every test function v.
 """
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import ufl
 from ufl.core.expr import Expr
 
+from ..errors import InputError, suggestion
 from .domain import WeightedMeasure
 
 STEFAN_BOLTZMANN = 5.670374419e-8  # W/(m^2 K^4)
@@ -15,13 +17,27 @@ STEFAN_BOLTZMANN = 5.670374419e-8  # W/(m^2 K^4)
 
 @dataclass(frozen=True)
 class Variables:
-    """What a user's own term may depend on. ``test`` is None in a term of the cost."""
+    """What a user's own term or rate may depend on. ``v["name"]`` is a declared state.
+
+    Only a term of the heat equation has a ``test`` function.
+    """
 
     temperature: Expr
     solid_fraction: Expr
     flux: Expr
     time: Expr
     test: Expr | None = None
+    states: Mapping[str, Expr] = field(default_factory=dict)
+
+    def __getitem__(self, name: str) -> Expr:
+        if self.test is not None:
+            raise InputError(
+                f"terms: the heat equation cannot read a declared state, such as '{name}'. "
+                "Remove it from the term."
+            )
+        if name not in self.states:
+            raise InputError(f"'{name}' is not a declared state. {suggestion(name, self.states)}")
+        return self.states[name]
 
 
 def storage(

@@ -22,6 +22,7 @@ from .heat import Variables
 from .material import Material, Phases, by_phase
 from .regions import Region, by_axis, describe_unfilled, divide, share_of
 from .sides import controlled_sides, read_sides, refuse_on_the_axis
+from .states import StateVariable, by_name
 from .units import absolute_zero, warn_of_other_unit
 
 ByRegion: TypeAlias = Field | Mapping[Part | None, Field]
@@ -50,7 +51,7 @@ class Problem:
     ``contacts`` gives a conductance to pairs of regions that `with_contacts` has parted. The
     source and the initial state may map regions to fields, with the key None for the rest.
     Each of ``terms`` takes the `Variables` and returns a form that is added
-    to the left side of the weak heat equation.
+    to the left side of the weak heat equation. ``states`` declares further states.
     """
 
     def __init__(
@@ -72,6 +73,7 @@ class Problem:
         initial_solid_fraction: ByRegion = 1.0,
         units: str = "none",
         terms: Sequence[Callable[[Variables], ufl.Form]] = (),
+        states: Sequence[StateVariable] = (),
     ) -> None:
         self.domain = mesh if isinstance(mesh, Domain) else Domain(mesh)
         self.units = units
@@ -101,6 +103,11 @@ class Problem:
         )
         if units == "SI" and any(piece.fields[0] is None for piece in self.initial):
             self._warn_of_no_start()
+        self.states = by_name(states)
+        self.initial_states = {
+            name: self.field(0 if s.initial is None else s.initial, f"initial.states[{name}]")
+            for name, s in self.states.items()
+        }
         self.inflow = None
         if inflow_temperature is not None or inflow_solid_fraction is not None:
             if velocity is None:

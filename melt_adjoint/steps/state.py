@@ -1,50 +1,57 @@
-"""The material at one time."""
+"""The state of a problem at one time, as named fields and numbers."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import firedrake as fd
 
+_THERMAL = ("enthalpy", "temperature", "solid_fraction")
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, eq=False)
 class State:
-    """P1 functions, of which the last two follow from the enthalpy.
+    """The fields and numbers that the equation declares, by name and in its order.
 
-    With buoyancy, ``flow`` holds the velocity and the pressure.
+    The temperature and the solid fraction follow from the enthalpy. With buoyancy, ``flow`` holds
+    the velocity and the pressure. Each `StateVariable` comes after these.
     """
 
     time: float
-    enthalpy: fd.Function
-    temperature: fd.Function
-    solid_fraction: fd.Function
-    flow: fd.Function | None = None
-    _digests: list[int] = field(init=False, repr=False, compare=False)
+    fields: Mapping[str, Any]
+    _digests: dict[str, int] = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "_digests", self._digest())
 
-    def _digest(self) -> list[int]:
-        stored = [function for function in self.functions[:3] if isinstance(function, fd.Function)]
-        return [hash(function.dat.data_ro.tobytes()) for function in stored]
+    def __getitem__(self, name: str) -> Any:
+        return self.fields[name]
 
-    def changes(self) -> list[bool]:
-        """Whether this rank's enthalpy, temperature and solid fraction were written to."""
-        return [now != before for now, before in zip(self._digest(), self._digests, strict=True)]
+    @property
+    def enthalpy(self) -> fd.Function:
+        return self["enthalpy"]
+
+    @property
+    def temperature(self) -> fd.Function:
+        return self["temperature"]
+
+    @property
+    def solid_fraction(self) -> fd.Function:
+        return self["solid_fraction"]
+
+    @property
+    def flow(self) -> fd.Function | None:
+        return self.fields.get("flow")
 
     @property
     def velocity(self) -> fd.Function | None:
         """Of a buoyant flow."""
         return None if self.flow is None else self.flow.subfunctions[0]
 
-    @property
-    def functions(self) -> list[fd.Function]:
-        always = [self.enthalpy, self.temperature, self.solid_fraction]
-        return always if self.flow is None else [*always, self.flow]
+    def changes(self) -> dict[str, bool]:
+        """Whether this rank's enthalpy, temperature and solid fraction were written to."""
+        return {name: now != self._digests[name] for name, now in self._digest().items()}
 
-    @property
-    def unknowns(self) -> list[fd.Function]:
-        """What the next step depends on."""
-        return (
-            [self.enthalpy]
-            if self.flow is None
-            else [self.enthalpy, self.solid_fraction, self.flow]
-        )
+    def _digest(self) -> dict[str, int]:
+        stored = [name for name in _THERMAL if isinstance(self.fields.get(name), fd.Function)]
+        return {name: hash(self[name].dat.data_ro.tobytes()) for name in stored}

@@ -1,6 +1,5 @@
 """The step that advances a state."""
 
-import math
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -11,18 +10,20 @@ import ufl
 from pyadjoint import AdjFloat, no_annotations, stop_annotating
 from ufl.core.expr import Expr
 
-from ..arrays import Array, at_vertices, nodes_on, read, write
-from ..errors import InputError, SolveError
+from ..arrays import Array, at_vertices, function_like, nodes_on, read, write
+from ..errors import InputError, SolveError, suggestion
 from ..linear.ksp import is_large
 from ..physics.equation import HeatEquation
 from ..physics.fields import Field, number
+from ..physics.heat import Variables
 from ..physics.interface import InterfaceLaw
 from ..physics.problem import Piece, Problem
 from ..taping.nodal.functions import NodalFunction, at_nodes
-from ..taping.operation import Tick
 from ..taping.operations import Nodal
 from ..taping.symbols import Symbols
 from ..taping.tape import values_of
+from ..taping.values import Symbol, is_number
+from .declared import DeclaredStates
 from .flow.step import FlowStep
 from .given.averages import Averages, Places, mean_at_instant
 from .given.checks import FieldCheck, warn_of_obtuse_cells
@@ -33,6 +34,7 @@ from .heat.pullback import PullBack
 from .heat.step import HeatStep
 from .schemes import advection_scheme, phase_law
 from .state import State
+from .times import TimeGrid
 
 
 class Stepper:
@@ -42,7 +44,8 @@ class Stepper:
     the exact complementarity step. ``heaviside`` is the paper's "linear" ramp, or a "smooth",
     twice-differentiable one. ``petsc`` holds options for the linear solver. A given velocity
     acts by ``advection``: the paper's "characteristics", which is the default for one material
-    without units, or "upwind", which is the default otherwise.
+    without units, or "upwind", which is the default otherwise. A step ends at each of the
+    ``instants``, and ``time_step`` is the longest one.
     """
 
     @no_annotations
@@ -55,9 +58,10 @@ class Stepper:
         heaviside: str = "linear",
         petsc: Mapping[str, Any] | None = None,
         advection: str | None = None,
+        instants: Iterable[float] = (),
     ) -> None:
         self.problem = problem
-        self._time_step = number(time_step, "time.step", 0, above=True)
+        self.grid = TimeGrid(number(time_step, "time.step", 0, above=True), instants)
         self.space = space = problem.domain.space
         self.symbols = symbols = Symbols(space, problem.time, self.time_step)
         self.law = phase_law(problem, number(smoothing, "solver.smoothing", 0), heaviside)
@@ -77,6 +81,10 @@ class Stepper:
         )
         for variable in equation.variables:
             symbols.declare(variable)
+        #: For each name in a state, what stands for it in forms and nodal expressions.
+        self.state_symbols: dict[str, Symbol] = dict(equation.state_symbols)
+        #: The names in a state that the next step reads.
+        self.carried = equation.carried_names
         warn_of_obtuse_cells(problem.domain, symbols.ranks)
 
         #: The nodes of each side with a fixed temperature. At a corner the later side counts.
@@ -89,7 +97,6 @@ class Stepper:
             here = ufl.gt(symbols.fixed(nodes.astype(float)), 0)
             wall = ufl.conditional(here, at_nodes(side.fields["temperature"], symbols), wall)
 
-        self._tick = Tick(symbols, self.time_step)
         self.heat_step = HeatStep(symbols, equation, self.law, self.volumes, fixed, petsc or {})
         self.flow_step = None
         if equation.flow is not None:
@@ -116,8 +123,9 @@ class Stepper:
                 symbols, problem.domain, self._velocity, inflow=bool(self.inflow)
             )
         self._initial = StartingHeat(problem, self.law, symbols, problem.initial)
+        self._declared = DeclaredStates(problem, equation, self.places, symbols)
         self._no_flux = fd.Function(space, name="flux")
-        self.validator = Validator(problem, symbols)
+        self.validator = Validator(problem, symbols, self.carried)
         for name, value in {"time.step": time_step, "solver.smoothing": smoothing}.items():
             self.validator.frozen.add(name, value)
             symbols.freeze(name, value)
@@ -126,7 +134,7 @@ class Stepper:
 
     @property
     def time_step(self) -> float:
-        return self._time_step
+        return self.grid.time_step
 
     def initial_state(self) -> State:
         """The problem's state at time 0."""
@@ -141,7 +149,7 @@ class Stepper:
 
     def start_reads(self, functions: Iterable[fd.Function]) -> bool:
         """Whether the initial state depends on any of a user's functions."""
-        return not self._initial.reads.isdisjoint(functions)
+        return not (self._initial.reads | self._declared.start_reads).isdisjoint(functions)
 
     @cached_property
     def meltable(self) -> Array:
@@ -155,31 +163,83 @@ class Stepper:
         temperature: Field,
         solid_fraction: Field = 1.0,
         flow: fd.Function | None = None,
+        *,
+        states: Mapping[str, Field] | None = None,
     ) -> State:
-        """A state from other data. The solid fraction matters where it is at the melting point."""
+        """A state from other data. The solid fraction matters where it is at the melting point.
+
+        ``states`` sets declared states by name. The others have their initial values.
+        """
         self.validator.values()
-        now, fields = AdjFloat(number(time, "time")), []
+        now = AdjFloat(number(time, "time"))
         symbols = Symbols(self.space, self.problem.time, self.time_step)  # These are not kept.
+
+        @no_annotations
+        def checked(field: Field, name: str) -> Expr:
+            given = self.problem.describe(field, name)
+            FieldCheck(given, self.problem, symbols)([now])
+            return given.expression
+
+        fields = checked(temperature, "temperature"), checked(solid_fraction, "solid_fraction")
         with stop_annotating():
-            for name, field in (("temperature", temperature), ("solid_fraction", solid_fraction)):
-                given = self.problem.describe(field, name)
-                FieldCheck(given, self.problem, symbols)([now])
-                fields.append(given.expression)
             functions = [self._as_function(field) for field in fields]
         if any(function is None for function in functions):
-            whole = Piece("state", 1.0, tuple(fields))
+            whole = Piece("state", 1.0, fields)
             enthalpy = StartingHeat(self.problem, self.law, symbols, [whole])(now)
         else:
             (enthalpy,) = self.enthalpy_of(*functions)
-        return self.state_of(now, enthalpy, flow)
+        declared = {}
+        for name, value in (states or {}).items():
+            if name not in self.problem.states:
+                raise InputError(
+                    f"states: '{name}' is not declared. {suggestion(name, self.problem.states)}"
+                )
+            is_taped = isinstance(value, AdjFloat) and is_number(self.state_symbols[name])
+            field = checked(value, f"states[{name}]")
+            declared[name] = value if is_taped else self._declared.given(name, field, now, symbols)
+        return self.state_of(now, enthalpy, flow, states=declared)
 
     def state_of(
-        self, time: float, enthalpy: fd.Function, flow: fd.Function | None = None
+        self,
+        time: float,
+        enthalpy: fd.Function,
+        flow: fd.Function | None = None,
+        *,
+        states: Mapping[str, Any] | None = None,
     ) -> State:
-        if flow is None and self.equation.flow is not None:
-            flow = fd.Function(self.equation.flow.space, name="flow")
-        temperature, solid_fraction = self._close(enthalpy)
-        return State(_on_tape(time), enthalpy, temperature, solid_fraction, flow)
+        """The state with this enthalpy, on the tape if one is recording."""
+        return self._completed(time, {"enthalpy": enthalpy, "flow": flow, **(states or {})})
+
+    @no_annotations
+    def state_from(self, time: float, values: Mapping[str, Array]) -> State:
+        """A state of new functions and numbers, from this rank's values of some of them."""
+        fields = {
+            name: AdjFloat(values[name][0])
+            if is_number(like)
+            else function_like(like, values[name])
+            for name, like in self.state_symbols.items()
+            if name in values
+        }
+        return self._completed(float(time), fields)
+
+    def _completed(self, time: float, fields: dict[str, Any]) -> State:
+        """What is missing follows from the enthalpy, or is as at the start."""
+        if "temperature" not in fields or "solid_fraction" not in fields:
+            temperature, solid_fraction = self._close(fields["enthalpy"])
+            fields = {"temperature": temperature, "solid_fraction": solid_fraction} | fields
+        if self.equation.flow is not None and fields.get("flow") is None:
+            fields["flow"] = fd.Function(self.equation.flow.space, name="flow")
+        for name in self.problem.states:
+            if name not in fields:
+                fields[name] = self._declared.initial(name)
+        return State(on_tape(time), {name: fields[name] for name in self.state_symbols})
+
+    def variables(self) -> Variables:
+        """What a user's quantity may depend on, in the symbols that stand for a state."""
+        equation = self.equation
+        states = {name: self.state_symbols[name] for name in self.problem.states}
+        thermal = equation.temperature, equation.solid_fraction, equation.flux
+        return Variables(*thermal, self.problem.time, states=states)
 
     def advance(
         self, state: State, flux: fd.Function | None = None, *, end: float | None = None
@@ -197,14 +257,18 @@ class Stepper:
 
     def admit(self, state: State, end: float | None) -> None:
         """Refuse what would make the next step from this state wrong."""
-        if end is not None and self.steps_until(number(end, "end"), state.time) < 1:
+        if end is not None and self.grid.count(state.time, number(end, "end")) < 1:
             raise InputError(f"end: {end:g} is not after the state's time, {state.time:g}.")
         self.validator.start(state)
-        self.validator.values(self.time_after(state.time, end))
+        self.validator.values(self.grid.after(state.time, end))
 
     def step(self, state: State, flux: fd.Function, end: float | None) -> State:
         """`advance` without its checks: an optimiser may pass through states that cannot be."""
-        time, length = self.tick(state.time, end)
+        return self.step_to(state, flux, *self.grid.next_step(state.time, end))
+
+    def step_to(self, state: State, flux: fd.Function, time: float, length: float) -> State:
+        """An unchecked step of any length, which ends at this time."""
+        time, length = on_tape(time), on_tape(length)
         try:
             carried = self.carry(time, length, state.enthalpy)
             (held,) = self._hold(time, carried) if self._hold else (self._no_flux,)
@@ -215,29 +279,32 @@ class Stepper:
                 enthalpy, flow = self.flow_step(*inputs, state.flow, state.solid_fraction)
         except SolveError as error:
             self.validator.fields([time])
-            self.validator.finite(
-                self.residual(time, length, state, state, flux), "heat flow", time
-            )
+            residual = self.residual(time, length, state, state, flux)
+            self.validator.finite(residual, "heat flow", time)
             raise SolveError(
                 f"the step to t = {time:g} failed: {error}. Try a shorter time step."
             ) from None
-        return self.state_of(time, enthalpy, flow)
+        temperature, solid_fraction = self._close(enthalpy)
+        fields = {
+            "enthalpy": enthalpy,
+            "temperature": temperature,
+            "solid_fraction": solid_fraction,
+        }
+        return self.finish_step(state, fields | {"flow": flow}, flux, time, length)
 
-    def tick(self, time: float, end: float | None) -> list[AdjFloat]:
-        """The time after the next step, and that step's length."""
-        return self._tick(_on_tape(time), _on_tape(math.inf if end is None else end))
-
-    def time_after(self, time: float, end: float | None) -> float:
-        return self._tick.after(float(time), math.inf if end is None else float(end))[0]
-
-    def steps_until(self, end: float, start: float = 0.0) -> int:
-        """How many steps it takes to reach the end. The last may be shorter."""
-        return math.ceil((float(end) - float(start)) / self.time_step - Tick.SLACK)
+    def finish_step(
+        self, before: State, solved: dict[str, Any], flux: fd.Function, time: float, length: float
+    ) -> State:
+        """The state after a step whose heat and flow are solved, with its declared states."""
+        time, length = on_tape(time), on_tape(length)
+        declared = self._declared.step(before.fields, solved, flux, time, length)
+        return self._completed(time, solved | declared)
 
     def carry(self, time: float, length: float, enthalpy: fd.Function) -> fd.Function:
         """The enthalpy at the feet of the characteristics that arrive at this time."""
         if self.pull_back is None:
             return enthalpy
+        time, length = on_tape(time), on_tape(length)
         inflow = self.inflow(time) if self.inflow else ()
         return self.pull_back(time, length, enthalpy, *inflow)[0]
 
@@ -298,5 +365,6 @@ class Stepper:
         return self.law.enthalpy_of(at_nodes(temperature, self.symbols), fraction)
 
 
-def _on_tape(time: float) -> AdjFloat:
+def on_tape(time: float) -> AdjFloat:
+    """A time or a length as an operation takes it."""
     return time if isinstance(time, AdjFloat) else AdjFloat(time)

@@ -13,7 +13,7 @@ from ..cases.build import Job
 from ..cases.geometry import Geometry
 from ..cases.schema import Case
 from ..control.decision import FluxStrategy, WarmStart
-from ..control.march import Instant, march, step_times, unchecked_march
+from ..control.march import Instant, march, unchecked_march
 from ..errors import CoarseMeshWarning, KeyedWarning, LongStepWarning, ObtuseMeshWarning
 from ..physics.domain import Domain
 from ..readers.meshes.box import check_memory
@@ -59,12 +59,12 @@ class AdaptiveRun:
         begin = float(start.time) if start else 0.0
         self.first_step = saved.record["totals"]["steps"] if saved else 0
         # A stored run may have gone past its end, to finish a whole step.
-        self.steps = max(job.stepper.steps_until(end, begin), 0)
+        self.steps = max(job.stepper.grid.count(begin, end), 0)
         self._march = (
             march(job.stepper, end, job.controller, start=start) if self.steps else iter(())
         )
         if job.goal is not None and job.controller is None:
-            job.goal.check(step_times(job.stepper, begin, end))
+            job.goal.check(job.stepper.grid.times(begin, end))
         self._flux = saved.functions.get("flux") if saved else None
         if self.zoning is not None and saved:
             self.zoning.recall(saved.arrays)
@@ -103,7 +103,7 @@ class AdaptiveRun:
         with self._held_back() as heard:
             self._move(zoning, draft, None)
             stepper = self.job.stepper
-            stepper.check(stepper.initial_state(), step_times(stepper, 0.0, self._case.time.end))
+            stepper.check(stepper.initial_state(), stepper.grid.times(0.0, self._case.time.end))
         self._pass_on(heard)
         yield from self._march
 

@@ -6,7 +6,7 @@ from ..cases.build import Builder
 from ..cases.load import LoadedCase
 from ..control.controller import Controller
 from ..control.fitting.fitter import Fitter
-from ..control.march import march, step_times
+from ..control.march import march
 from ..control.scheduler import Scheduler
 from ..errors import SolveError
 from ..optimisers.taylor import GradientTest
@@ -34,10 +34,10 @@ def check(loaded: LoadedCase, observer: Observer) -> None:
         march(stepper, case.time.end, controller)
         start = stepper.initial_state()
         if job.goal is not None and controller is None:
-            job.goal.check(step_times(stepper, 0.0, case.time.end))
+            job.goal.check(stepper.grid.times(0.0, case.time.end))
         observer.say(
             f"The case is valid: {stepper.space.dim():,} nodes, "
-            f"{stepper.steps_until(case.time.end):,} steps."
+            f"{stepper.grid.count(0.0, case.time.end):,} steps."
         )
         if controller is None:
             observer.say("It has no control, so there is no gradient to test.")

@@ -6,7 +6,6 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from pyadjoint import AdjFloat
 
 from ..arrays import read, write
 from ..cases.build import Job
@@ -20,7 +19,6 @@ from ..steps.heat.balance import Balance
 from ..steps.state import State
 from ..steps.stepper import Stepper
 
-_STATE = ("enthalpy", "temperature", "solid_fraction", "flow")
 _SAME_TEMPERATURE = 1e-3  # In kelvin: far above rounding, and below what anyone would notice.
 
 
@@ -28,7 +26,10 @@ def capture(job: Job, history: History, instant: Instant, record: dict[str, Any]
     """``record`` holds whatever else is to be kept."""
     balance = history.balance
     assert balance is not None
-    functions = dict(zip(_STATE, instant.state.functions, strict=False))
+    stored = {_stored_name(job.stepper, name): f for name, f in instant.state.fields.items()}
+    functions = {name: f for name, f in stored.items() if isinstance(f, fd.Function)}
+    if numbers := {name: float(f) for name, f in stored.items() if name not in functions}:
+        record = record | {"numbers": numbers}
     functions["initial_enthalpy"] = write(fd.Function(job.stepper.space), balance.start)
     for name in ("flux", "adjoint", "multiplier"):
         if (function := getattr(instant.decision, name, None)) is not None:
@@ -49,30 +50,32 @@ def capture(job: Job, history: History, instant: Instant, record: dict[str, Any]
 def restore(job: Job, history: History, saved: Checkpoint) -> State:
     """Put the history and the controller back as they were, and return the state."""
     record, stepper = saved.record, job.stepper
-
-    def restored(name: str) -> fd.Function:
-        flow = stepper.equation.flow
-        space = flow.space if flow and name == "flow" else stepper.space
-        return write(fd.Function(space, name=name), read(saved.functions[name]))
-
-    state = State(
-        AdjFloat(record["totals"]["time"]),
-        *(restored(name) for name in _STATE if name in saved.functions),
+    values = {name: read(function) for name, function in saved.functions.items()}
+    values |= {name: np.array([value]) for name, value in record.get("numbers", {}).items()}
+    keys = {name: _stored_name(stepper, name) for name in stepper.state_symbols}
+    state = stepper.state_from(
+        record["totals"]["time"], {name: values[key] for name, key in keys.items() if key in values}
     )
     stored, state = state, _with_present_library(stepper, state)
     history.balance = balance = Balance(stepper, state)
     shift = read(state.enthalpy) - read(stored.enthalpy)
-    balance.start = read(restored("initial_enthalpy")) + shift
+    balance.start = values["initial_enthalpy"] + shift
     balance.supplied, balance.moved = record["heat"]
     history.energy_input = record.get("energy_input", 0.0)
     history.heat_removed = record.get("heat_removed", 0.0)
     history.tallies = [Tally(*tally) for tally in record.get("tallies", ())]
     if job.controller and "flux" in saved.functions:
+        flux = write(fd.Function(stepper.space, name="flux"), values["flux"])
         latest = Decision(
-            flux=restored("flux"), state=state, cost=0, evaluations=0, converged=record["converged"]
+            flux=flux, state=state, cost=0, evaluations=0, converged=record["converged"]
         )
         job.controller.recall(record["controller"] | saved.arrays, latest)
     return state
+
+
+def _stored_name(stepper: Stepper, name: str) -> str:
+    """A declared state may have the name of something else that is stored."""
+    return f"state_{name}" if name in stepper.problem.states else name
 
 
 def _with_present_library(stepper: Stepper, state: State) -> State:
@@ -89,4 +92,7 @@ def _with_present_library(stepper: Stepper, state: State) -> State:
         InputWarning,
         stacklevel=2,
     )
-    return stepper.state(state.time, state.temperature, state.solid_fraction, state.flow)
+    states = {name: state[name] for name in stepper.problem.states}
+    return stepper.state(
+        state.time, state.temperature, state.solid_fraction, state.flow, states=states
+    )

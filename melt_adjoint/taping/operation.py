@@ -3,13 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 from pyadjoint import annotate_tape, stop_annotating
 
 from .maps import Map
-from .symbols import Symbols
 from .tape import OperationBlock, primal, values_of
-from .values import Point, Symbol
+from .values import Point
 
 
 class Operation(Map):
@@ -29,33 +27,3 @@ class Operation(Map):
         """The point of these inputs, with the parameters as they are now."""
         given = dict(zip(self.inputs, map(values_of, inputs), strict=True))
         return self.symbols.complete(given, self.reads)
-
-
-class Tick(Operation):
-    """(now, end) -> the time one step later, and the length of that step, which stops at the end.
-
-    It is on the tape so that one tape can serve every instant.
-    """
-
-    #: A remainder of less than this share of a step joins the step before it.
-    SLACK = 1e-6
-
-    def __init__(self, symbols: Symbols, step: float) -> None:
-        super().__init__(symbols, ["now", "end"], ["later", "length"])
-        self._step = step
-
-    def after(self, now: float, end: float) -> tuple[float, float]:
-        if (left := end - now) > (1 + self.SLACK) * self._step:
-            # Rounding makes three steps of 0.1 equal to 0.3, as a formula like `t <= 0.3` expects.
-            return float(f"{now + self._step:.15g}"), self._step
-        return end, self._step if abs(left - self._step) < 1e-9 * self._step else left
-
-    def value(self, at: Point, previous: Point) -> Point:
-        later, length = self.after(at["now"][0], at["end"][0])
-        return {"later": np.array([later]), "length": np.array([length])}
-
-    def tangent(self, at: Point, directions: Point) -> Point:
-        return {"later": directions["now"]}
-
-    def adjoint(self, at: Point, weights: Point, wanted: list[Symbol]) -> Point:
-        return {"now": weights["later"]}

@@ -102,7 +102,7 @@ def worst_slope_error(kind):
                 knob.value.assign(value)
             before = state or stepper.initial_state()
             state = stepper.advance(before)
-        rates = flows(before, state, fd.Function(stepper.space))
+        rates = flows(before, state, fd.Function(stepper.space), STEP)
         return np.r_[state.temperature.dat.data_ro, list(map(float, rates.values()))]
 
     knobs = Knobs(inputs, None, (0, 0), 0)

@@ -181,7 +181,7 @@ class Estimator:
                 self._begin_stretch(self._turns[index])
         return _Step(
             start,
-            stepper.time_after(start, end),
+            stepper.grid.after(start, end),
             np.zeros_like(solid) if flux is None else read(flux),
             {f: float(inputs.get(name, f)) for name, f in self._inputs.items()},
             np.where(np.isfinite(values), values, np.nan),

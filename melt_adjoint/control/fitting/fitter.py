@@ -16,7 +16,6 @@ from ...steps.state import State
 from ...steps.stepper import Stepper
 from ..decision import Decision, WarmStart
 from ..goals.goal import Goal
-from ..march import step_times
 from ..playback import Playback
 from ..shooting.gradient_tests import of_models
 from ..variables.inputs import Unknown
@@ -37,7 +36,7 @@ class Fitter(Playback):
         measured: Sequence[Measured],
         end: float,
     ) -> None:
-        self.fit = fit = Fit(stepper, unknowns, measured, step_times(stepper, 0.0, end))
+        self.fit = fit = Fit(stepper, unknowns, measured, stepper.grid.times(0.0, end))
         self._first = fit.spread(fit.scales.start)
         super().__init__(
             Goal(stepper, inputs=unknowns), np.array(fit.times[1:]), fit.plan(self._first)

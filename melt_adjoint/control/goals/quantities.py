@@ -289,7 +289,8 @@ def seen(
     flux: fd.Function | None = None,
 ) -> Seen:
     """A state as it is, with no plan to vary."""
-    enthalpy, temperature, solid = (Dual.fixed(read(f)) for f in state.functions[:3])
+    thermal = state.enthalpy, state.temperature, state.solid_fraction
+    enthalpy, temperature, solid = (Dual.fixed(read(f)) for f in thermal)
     liquid, rates = Dual.fixed(1 - solid.values), (flows or {}).items()
     by_name = {name: Dual.fixed([float(flow)]) for name, flow in rates}
     given = None if flux is None else Dual.fixed(read(flux))

@@ -122,7 +122,7 @@ class PenaltyController(FluxStrategy):
         ranks, volumes = symbols.ranks, stepper.volumes
         stepper.admit(state, end)
         self.actuator.frozen.check()
-        time, length = stepper.tick(state.time, end)
+        time, length = stepper.grid.next_step(state.time, end)
         carried = read(stepper.carry(time, length, state.enthalpy))
         at = symbols.complete(
             symbols.at_time(time) | {symbols.step: np.array([length]), equation.carried: carried},
@@ -170,10 +170,12 @@ class PenaltyController(FluxStrategy):
             return write(fd.Function(stepper.space, name=name), values)
 
         fields = {"enthalpy": x.y + 1 - solid, "temperature": x.y, "solid_fraction": solid}
+        solved = {name: function(name, values) for name, values in fields.items()}
+        applied = function("flux", flux)
         return PenaltyDecision(
             extremes=ranks.span(flux[self.actuator.nodes]),
-            flux=function("flux", flux),
-            state=State(time, *(function(name, values) for name, values in fields.items())),
+            flux=applied,
+            state=stepper.finish_step(state, solved, applied, time, length),
             cost=path[-1]["cost"],
             evaluations=int(sum(row["iterations"] for row in path)),
             converged=max(residuals.values()) <= _SMALL,

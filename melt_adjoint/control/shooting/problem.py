@@ -74,7 +74,7 @@ class Planning:
     def times(self, x: Array) -> list[float]:
         if not self.is_timed:
             return self._times
-        steps = max(self._goal.stepper.steps_until(x[-1], self._times[0]), 1)
+        steps = max(self._goal.stepper.grid.count(self._times[0], x[-1]), 1)
         return [*self._times[:steps], float(x[-1])]
 
     def plan(self, x: Array) -> Array:

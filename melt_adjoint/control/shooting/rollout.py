@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from pyadjoint import AdjFloat
 
-from ...arrays import Array, read
+from ...arrays import Array
 from ...steps.heat.rates import HeatRates
 from ...steps.state import State
 from ...steps.stepper import Stepper
@@ -73,7 +73,7 @@ class Forecast:
 
     def begin(self, state: State | None, settings: Dual) -> Fields:
         if state is not None:
-            return {name: Dual.fixed(read(f)) for name, f in self._named(state).items()}
+            return {name: Dual.fixed(values_of(f)) for name, f in self._named(state).items()}
         if self.is_fresh:
             return self._untaped(self._record_start, [0.0], settings)
         if self._start is None:
@@ -82,7 +82,8 @@ class Forecast:
 
     def advance(self, now: Fields, start: float, end: float, settings: Dual, flux: Dual) -> Fields:
         unknowns: Fields = {name: now[name] for name in ("enthalpy", "flow") if name in now}
-        arguments: list[Any] = [start, end, flux, now["solid_fraction"], *unknowns.values()]
+        clock = self._stepper.grid.next_step(start, end)
+        arguments: list[Any] = [*clock, flux, *(now[name] for name in self._stepper.carried)]
         if self.is_fresh:
             after = self._untaped(self._record_step, arguments, settings)
             if self._first_solid is None:
@@ -113,19 +114,16 @@ class Forecast:
         return [settings[[index]] for index in range(len(self._parameters))]
 
     def _named(self, state: State) -> dict[str, Any]:
-        named = dict(
-            zip(
-                ("enthalpy", "temperature", "solid_fraction", "flow"), state.functions, strict=False
-            )
-        )
-        return named | {"beyond": self._beyond(state.enthalpy)[0]}
+        return {**state.fields} | {"beyond": self._beyond(state.enthalpy)[0]}
 
     def _record_step(
-        self, start: AdjFloat, end: AdjFloat, flux: Values, solid: Values, *unknowns: Values
+        self, end: AdjFloat, length: AdjFloat, flux: Values, *carried: Values
     ) -> dict[str, Any]:
-        before = State(start, unknowns[0], None, solid, *unknowns[1:])
-        after = self._stepper.step(before, flux, end)
-        flows = self._flows(before, after, flux) if self._flows else {}
+        before = State(
+            float(end) - float(length), dict(zip(self._stepper.carried, carried, strict=True))
+        )
+        after = self._stepper.step_to(before, flux, end, length)
+        flows = self._flows(before, after, flux, length) if self._flows else {}
         return self._named(after) | {_FLOW_OF + name: flow for name, flow in flows.items()}
 
     def seen(self, named: Fields, time: float, length: float, flux: Dual | None = None) -> Seen:

@@ -7,6 +7,8 @@ from pyadjoint import no_annotations
 from ...arrays import Array, Sparse, node_coordinates, read, write
 from ...physics.domain import Domain
 from ...physics.regions import divide
+from ...taping.tape import values_of
+from ...taping.values import is_number
 from ..sampling import Sampler
 from ..state import State
 from ..stepper import Stepper
@@ -37,12 +39,16 @@ class Transfer:
 
     @no_annotations
     def state(self, state: State) -> State:
-        new, flow = self._new, None
+        new, values = self._new, {"enthalpy": self.enthalpy(state)}
         if new.equation.flow is not None:
             flow = fd.Function(new.equation.flow.space, name="flow")
             flow.subfunctions[0].interpolate(state.velocity, allow_missing_dofs=True)
-        enthalpy = write(fd.Function(new.space, name="enthalpy"), self.enthalpy(state))
-        return new.state_of(float(state.time), enthalpy, flow)
+            values["flow"] = read(flow)
+        for name in new.problem.states:
+            old = values_of(state[name])
+            is_field = not is_number(new.state_symbols[name])
+            values[name] = self._interpolation.times(old) if is_field else old
+        return new.state_from(state.time, values)
 
     @no_annotations
     def enthalpy(self, state: State) -> Array:

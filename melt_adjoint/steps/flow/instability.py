@@ -58,7 +58,7 @@ class Instability:
         stepper, step, ranks = self._stepper, self._step, self._ranks
         assert stepper.equation.flow is not None
         old_heat, old_flow = stepper.equation.carried, stepper.equation.flow.old
-        clock = stepper.tick(before.time, after.time)
+        clock = after.time, stepper.grid.length(before.time, after.time)
         given = [*clock, before.enthalpy, flux, after.enthalpy, before.flow, before.solid_fraction]
         heat, flow = step.outputs
         at = step.point(given) | {heat: read(after.enthalpy), flow: read(after.flow)}

@@ -139,7 +139,8 @@ class Resolution:
         lost, peaks = self._lost_in_time(place, times)
         if lost[worst := int(lost.argmax())] <= 1:
             return None
-        around, step = times[max(worst - 1, 0) : worst + 3], times[1] - times[0]
+        around = times[max(worst - 1, 0) : worst + 3]
+        step = np.diff(around).max()
         advice = "Shorten time.step."
         for parts in (2, 5, 10, 20, 50, 100, 200, 500, 1000):
             shorter = np.arange(around[0], around[-1] + step / parts / 2, step / parts)

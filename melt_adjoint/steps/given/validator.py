@@ -8,6 +8,7 @@ from ...arrays import Array, node_coordinates, place_name, read
 from ...errors import InputError, SolveError, about
 from ...physics.problem import Problem
 from ...taping.symbols import Symbols
+from ...taping.tape import values_of
 from ..state import State
 from .checks import FieldCheck
 from .curve_checks import CurveCheck
@@ -17,7 +18,8 @@ from .frozen import FrozenParameters
 class Validator:
     """Every method is collective."""
 
-    def __init__(self, problem: Problem, symbols: Symbols) -> None:
+    def __init__(self, problem: Problem, symbols: Symbols, carried: Iterable[str]) -> None:
+        self._carried = carried
         self._problem, self._symbols, self._ranks = problem, symbols, symbols.ranks
         self._checks = [FieldCheck(given, problem, symbols) for given in problem.given]
         self._curves = [CurveCheck(*curve, problem, symbols) for curve in problem.curves]
@@ -50,8 +52,10 @@ class Validator:
         """Refuse a state that a step would not read as the user sees it."""
         if state.enthalpy.function_space() != self._symbols.space:
             raise InputError("state: is on another mesh. Make one here with Stepper.state.")
-        enthalpy, *others = map(self._ranks.any, state.changes())
-        if any(others) and not enthalpy:
+        if missing := [name for name in self._carried if name not in state.fields]:
+            raise InputError(f"state: has no '{missing[0]}'. Make one here with Stepper.state.")
+        changed = [name for name, here in state.changes().items() if self._ranks.any(here)]
+        if changed and "enthalpy" not in changed:
             raise InputError(
                 "state: its temperature or solid fraction was changed in place, but a step reads "
                 "the enthalpy. Make a new state from them with Stepper.state."
@@ -70,6 +74,12 @@ class Validator:
                 "check the sign and size of each flux and source, or cool through heat_transfer."
             )
         self.curves(state)
+        for name in self._problem.states:
+            if self._ranks.any(~np.isfinite(values_of(state[name]))):
+                raise SolveError(
+                    f"at t = {state.time:g} the state '{name}' is not finite. Check its rate, "
+                    "or shorten the time step."
+                )
         return state
 
     def curves(self, state: State) -> None:

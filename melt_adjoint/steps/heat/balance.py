@@ -10,7 +10,7 @@ from ...physics.advection import entry, inlet_speed, transport
 from ...taping.operations import Integral
 from ..given.averages import Averages
 from ..state import State
-from ..stepper import Stepper
+from ..stepper import Stepper, on_tape
 from .numerical_diffusion import Smearing
 from .rates import SOURCES, HeatRates, gain
 
@@ -58,16 +58,17 @@ class Balance:
         stepper, before = self._stepper, self.latest
         if state.time == before.time:
             return {}
-        if stepper.steps_until(state.time, before.time) != 1:
+        if stepper.grid.count(before.time, state.time) != 1:
             raise InputError(
                 f"History: t = {state.time:g} is not one step after t = {before.time:g}. Record "
                 "every instant of a run in order, and make a new History for each run."
             )
         self.latest, flux = state, self._no_flux if flux is None else flux
-        time, length = stepper.tick(before.time, state.time)
+        time, length = on_tape(state.time), on_tape(stepper.grid.length(before.time, state.time))
         arguments = time, length, state.temperature, state.solid_fraction, flux
 
-        flows = {name: float(flow) for name, flow in self._flows(before, state, flux).items()}
+        rates = self._flows(before, state, flux, length)
+        flows = {name: float(rate) for name, rate in rates.items()}
         specified = {name: g(*arguments)[0] if g else 0.0 for name, g in self._specified.items()}
         supplies = list((flows | specified).values())
         if self._advection and self.smearing:

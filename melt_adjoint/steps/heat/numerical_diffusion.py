@@ -35,7 +35,7 @@ class Smearing:
     def add(self, before: State, after: State, flux: fd.Function, start: Array) -> None:
         """Enter a step. ``start`` is the enthalpy at which the run began."""
         stepper, step = self._stepper, self._stepper.heat_step
-        time, length = stepper.tick(before.time, after.time)
+        time, length = after.time, stepper.grid.length(before.time, after.time)
         old = step.point([time, length, before.enthalpy, flux, flux])
         old[step.outputs[0]], enthalpy = read(before.enthalpy), read(after.enthalpy)
         new = step.closed(old | {step.outputs[0]: enthalpy})

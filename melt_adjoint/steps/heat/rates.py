@@ -11,7 +11,7 @@ from ...taping.operation import Operation
 from ...taping.operations import Integral, scalar_tangent
 from ...taping.values import Point, Symbol
 from ..state import State
-from ..stepper import Stepper
+from ..stepper import Stepper, on_tape
 
 #: Stands beside the sides' names for the sources in the volume.
 SOURCES = ""
@@ -41,10 +41,11 @@ class HeatRates:
         self._gains = {name: gain(stepper, form) for name, form in forms.items()}
         self._walls = {name: _Reaction(stepper, at) for name, at in stepper.fixed_nodes.items()}
 
-    def __call__(self, before: State, after: State, flux: fd.Function) -> dict[str, Any]:
+    def __call__(
+        self, before: State, after: State, flux: fd.Function, length: float
+    ) -> dict[str, Any]:
         """By name, on the tape if one is recording. An insulated side is left out."""
-        stepper = self._stepper
-        time, length = stepper.tick(before.time, after.time)
+        stepper, time, length = self._stepper, on_tape(after.time), on_tape(length)
         arguments = time, length, after.temperature, after.solid_fraction, flux
         flows = {name: gained(*arguments)[0] for name, gained in self._gains.items() if gained}
         if self._walls:

@@ -32,10 +32,15 @@ def _has_nodal_values(part: Expr, symbols: Symbols) -> bool:
     return type(part) in NUMPY or isinstance(part, simple)
 
 
+def is_nodal(expression: Expr, symbols: Symbols) -> bool:
+    """Whether a scalar expression follows node by node from the values of its functions."""
+    return all(_has_nodal_values(part, symbols) for part in Program(expression).parts)
+
+
 def at_nodes(expression: Expr, symbols: Symbols) -> Expr:
     """A user's scalar expression, in terms of symbols and ready for `NodalFunction`."""
     expression = symbols.adopt(expression)
-    if all(_has_nodal_values(part, symbols) for part in Program(expression).parts):
+    if is_nodal(expression, symbols):
         return expression
     inputs = terminals(expression)
 
