@@ -1,6 +1,8 @@
 """The ways in which a job can go wrong, and the wording that their messages share."""
 
+import copy
 import difflib
+import math
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -8,6 +10,23 @@ from contextlib import contextmanager
 
 class InputError(ValueError):
     """The problem as given cannot be solved. The message names the cause and the mend."""
+
+
+class RangeError(InputError):
+    """A value is outside its range. ``low`` is the bound that it fell below, or else -inf.
+
+    ``high`` is the top of the range.
+    """
+
+    def __init__(
+        self,
+        message: str,
+        low: float = -math.inf,
+        high: float = math.inf,
+        is_temperature: bool = False,
+    ) -> None:
+        super().__init__(message)
+        self.low, self.high, self.is_temperature = low, high, is_temperature
 
 
 class InputWarning(UserWarning):
@@ -58,7 +77,9 @@ def about(key: str, separator: str = ": ") -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{key}{separator}{error}") from None
+        keyed = copy.copy(error) if isinstance(error, RangeError) else InputError()
+        keyed.args = (f"{key}{separator}{error}",)
+        raise keyed from None
 
 
 def suggestion(word: object, choices: Iterable[object]) -> str:

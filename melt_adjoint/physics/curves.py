@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 import ufl
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
+from ..arrays import Array
 from ..calculus import AdaptiveGrid, Lookup, Primitive, unknown
 from ..errors import InputError
-
-Array = NDArray[np.float64]
 
 # Distances from a grid's middle: 0.1% of the distance apart, but no closer than 0.001.
 _OFFSETS = np.sinh(np.arange(-12_000, 12_001) * 1e-3)

@@ -198,12 +198,15 @@ class HeatEquation:
         material = region.material
         least = reduce(ufl.min_value, (material.usual(k)[phase] for k in region.conductivities))
         # A conductivity in both place and temperature has no usual value, so it is not counted on.
-        is_known = not depends_on(least, self._problem.temperature)
+        is_known = not depends_on(least, self._problem.data.temperature)
         return least / material.volumetric_heat_capacity[phase] if is_known else ufl.as_ufl(1e-100)
 
     def _kirchhoff(self, material: Material, phases: Phases) -> tuple[Expr, Expr]:
         """A conductivity and a potential. Where it can, the potential takes all that T changes."""
-        T, phases = self._problem.temperature, phases if material.melts else by_phase(phases.solid)
+        T, phases = (
+            self._problem.data.temperature,
+            phases if material.melts else by_phase(phases.solid),
+        )
         if any(depends_on(phase, T) for phase in phases):
             solid, liquid = (self._coefficient(ufl.as_ufl(at(phase, T))) for phase in phases)
             blend = (
@@ -217,7 +220,7 @@ class HeatEquation:
 
     def _coefficient(self, field: Expr) -> Expr:
         """One that depends on the temperature is a function that follows from it at the nodes."""
-        T = self._problem.temperature
+        T = self._problem.data.temperature
         if not depends_on(field, T):
             return field
         if field not in self._coefficients:

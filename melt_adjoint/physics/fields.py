@@ -6,11 +6,13 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any, TypeAlias
 
+import numpy as np
 import ufl
 from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
-from ..errors import InputError, about
+from ..arrays import Array, Mask
+from ..errors import InputError, RangeError, about
 from .curves import Curve
 from .domain import Domain
 from .records import Replay, Table
@@ -34,6 +36,26 @@ class Given:
     is_sampled: bool = False  # Read at the nodes and the ends of the steps, not integrated.
     cells: Value = 1.0  # 1 in the cells where it is used.
     advice: str = ""  # Added to a refusal.
+    phase: str | None = None  # Of a property that holds only in the "solid" or the "liquid".
+
+    @property
+    def is_initial(self) -> bool:
+        return self.name.startswith("initial")
+
+    @property
+    def allowed(self) -> str:
+        """Its range, in words."""
+        return _describe_range(self.low, self.high, self.low_allowed)
+
+    def admits(self, values: Array, slack: float = 0.0) -> Mask:
+        """Which values are finite and in range. They may pass a closed bound by the slack."""
+        high_enough = values >= self.low - slack if self.low_allowed else values > self.low
+        return np.isfinite(values) & high_enough & (values <= self.high + slack)
+
+
+def kind_of(key: str) -> str:
+    """The last word of a key: "conductivity" for "material.conductivity[0]"."""
+    return key.rpartition(".")[2].partition("[")[0]
 
 
 def expression(
@@ -91,11 +113,12 @@ def number(
     if not math.isfinite(result):
         raise InputError(f"{name}: {result} is not a finite number.")
     if result < low or result > high or (above and result == low):
-        raise InputError(f"{name}: {result:g} must be {describe_range(low, high, not above)}.")
+        message = f"{name}: {result:g} must be {_describe_range(low, high, not above)}."
+        raise RangeError(message, low if result <= low else -math.inf, high)
     return result
 
 
-def describe_range(low: float, high: float, low_allowed: bool) -> str:
+def _describe_range(low: float, high: float, low_allowed: bool) -> str:
     if low == high:
         return f"{low:g}"
     if high < math.inf:

@@ -6,9 +6,6 @@ Walls are no-slip. ``w`` and ``q`` are the test functions of velocity and pressu
 ``radius`` is the distance from it, and the flow does not swirl.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
-
 import firedrake as fd
 import ufl
 from pyadjoint import no_annotations
@@ -16,24 +13,9 @@ from ufl import div, dot, grad, inner
 from ufl.core.expr import Expr
 
 from ..arrays import Mask, read
+from .buoyancy import Buoyancy
 from .domain import Domain, WeightedMeasure
 from .fields import Value
-from .material import Material
-
-
-@dataclass(frozen=True)
-class Buoyancy:
-    """What drives a flow. ``density`` gives the liquid's density at a temperature."""
-
-    gravity: Expr
-    material: Material
-    density: Callable[[Expr], Expr]
-
-
-def linear_density(material: Material) -> Callable[[Expr], Expr]:
-    """rho (1 - expansion (T - T_liquidus))"""
-    density, liquidus = material.usual(material.density).liquid, material.melting_range[1]
-    return lambda T: density * (1 - material.expansion * (T - liquidus))
 
 
 def divergence(v: Expr, radius: Expr | None) -> Expr:

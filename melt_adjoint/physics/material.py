@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from ufl.core.expr import Expr
 
-from ..errors import InputError, suggestion
+from ..errors import InputError, RangeError, suggestion
 from .curves import Curve, at, heat_capacity_of, primitive
 from .fields import Field, Value, number, present
 from .library import ABOUT, LIBRARY, library_name
@@ -98,9 +98,10 @@ class Material:
             is_field = name.startswith("conductivity") and not name.endswith(Phases._fields)
             if isinstance(value, Curve):
                 for index in np.flatnonzero(value.values <= 0):
-                    raise InputError(
+                    raise RangeError(
                         f"{name}: is {value.values[index]:g} at T = {value.temperatures[index]:g}, "
-                        "but must be above 0."
+                        "but must be above 0.",
+                        low=0,
                     )
             elif not is_field or isinstance(value, int | float):
                 number(value, name, 0, above=True)
@@ -124,9 +125,8 @@ class Material:
         needed = ["conductivity", "density"]
         needed += ["heat_capacity", "latent_heat"] * (self.enthalpy is None)
         has_no_point = self.melts and self.solidus is None and self.melting_point is None
-        return [name for name in needed if getattr(self, name) is _ONE] + [
-            "melting_point"
-        ] * has_no_point
+        missing = [name for name in needed if getattr(self, name) is _ONE]
+        return missing + ["melting_point"] * has_no_point
 
     def properties(self) -> Iterator[tuple[str, Any]]:
         """The density, heat capacity and conductivity by key, for each axis and phase."""

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-Array = NDArray[np.float64]
+from ..arrays import Array, Mask
 
 
 class PointTree:
@@ -23,7 +23,7 @@ class PointTree:
     def nearest(self, points: Array, count: int) -> NDArray[np.intp]:
         return self._tree.query(points + self._shift, k=range(1, count + 1))[1]
 
-    def any_within(self, points: Array, radii: Array) -> NDArray[np.bool_]:
+    def any_within(self, points: Array, radii: Array) -> Mask:
         bound = 1.01 * radii.max(initial=0)
         return self._tree.query(points + self._shift, distance_upper_bound=bound)[0] <= radii
 

@@ -11,11 +11,10 @@ import firedrake as fd
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ..arrays import Array, Mask, node_coordinates, nodes_on
 from ..errors import InputError
 from .domain import Domain
 from .nearest import PointTree
-
-Array = NDArray[np.float64]
 
 
 def _check_covers(name: str, first: float, last: float, time: float, step: float) -> None:
@@ -103,15 +102,10 @@ class Replay:
                 f"{self.name} holds a flux on the boundary of a {self.points.shape[1]}D mesh, "
                 "and serves only as such."
             )
-        places = domain.mesh.coordinates.dat.data_ro.reshape(-1, domain.dimension)
-        nodes = fd.DirichletBC(domain.space, 0, boundary).nodes
-        nodes = nodes[nodes < len(places)]
+        places, nodes = node_coordinates(domain.mesh), nodes_on(domain.space, *boundary)
         columns, weights, misses = _interpolation(self.points, places[nodes])
-        if strays := [
-            point
-            for found in domain.mesh.comm.allgather(places[nodes][misses][:1])
-            for point in found
-        ]:
+        strays = np.concatenate(domain.mesh.comm.allgather(places[nodes][misses][:1]))
+        if len(strays):
             raise InputError(
                 f"{self.name} has no points near {strays[0].tolist()}. Replay it on the boundary "
                 "that was controlled."
@@ -123,9 +117,8 @@ class Replay:
             overlaps = np.minimum(self.times, time) - np.maximum(starts, time - step)
             rows = np.flatnonzero(overlaps > 1e-9 * step)
             flux = np.zeros(len(places))
-            flux[nodes] = (((overlaps[rows] / step) @ self.values[rows])[columns] * weights).sum(
-                axis=1
-            )
+            mean = (overlaps[rows] / step) @ self.values[rows]
+            flux[nodes] = (mean[columns] * weights).sum(axis=1)
             return flux
 
         function = fd.Function(domain.space)
@@ -133,9 +126,7 @@ class Replay:
         return function
 
 
-def _interpolation(
-    known: Array, wanted: Array
-) -> tuple[NDArray[np.intp], Array, NDArray[np.bool_]]:
+def _interpolation(known: Array, wanted: Array) -> tuple[NDArray[np.intp], Array, Mask]:
     """Linear weights on the nearest small facet that known points span, and which miss all."""
     corners = min(known.shape[1], len(known))
     count = min(len(known), 4 * corners)

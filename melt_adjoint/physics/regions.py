@@ -1,17 +1,23 @@
-"""Which material fills which cells, and how it conducts."""
+"""The regions of a problem: which material fills which cells, and the data that go by region."""
 
+import math
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import firedrake as fd
+import ufl
 from pyadjoint import no_annotations
 from ufl.core.expr import Expr
 
-from ..errors import InputError
+from ..errors import InputError, InputWarning
+from .curves import Curve
 from .domain import Domain, Part
-from .fields import Value
-from .material import Material, Phases
+from .fields import Given, Value, present
+from .given import GivenData
+from .material import Material, Phases, by_phase
+from .units import warn_of_other_unit
 
 
 @dataclass(frozen=True)
@@ -24,7 +30,111 @@ class Region:
     share: Value  # Its share of the volume round each node.
 
 
-def by_axis(conductivity: Any, dimension: int, key: str) -> list[tuple[str, Any]]:
+@dataclass(frozen=True)
+class Piece:
+    """Some cells, and the fields that hold in them. ``key`` names their section."""
+
+    key: str
+    cells: Value
+    fields: tuple[Any, ...]
+
+
+def read_regions(
+    data: GivenData, default: Material | None, named: Mapping[Part, Material]
+) -> list[Region]:
+    """The regions of a problem. That of the default material, if it has any cells, is first."""
+    cells, rest = divide(data.domain, named, "material.regions.{}".format)
+    regions = [_region(data, f"material.regions.{p}", named[p], cells[p]) for p in named]
+    if rest is None:
+        return regions
+    if named and default is None:
+        raise InputError(_describe_unfilled(data.domain, named))
+    return [_region(data, "material", default or Material(), rest), *regions]
+
+
+def _region(data: GivenData, key: str, material: Material, cells: Value) -> Region:
+    if material.units not in (None, data.units):
+        raise InputError(
+            f"{key}: is in the units '{material.units}', not '{data.units}'. Use one system."
+        )
+    if data.units != "none" and (missing := material.defaults()):
+        taken = ", ".join(f"{name} = {int(name != 'melting_point')}" for name in missing)
+        warnings.warn(
+            f"{key}: gives no {', '.join(missing)}, so it is taken to have {taken}, in SI "
+            "units. Give what is missing, or the name of a material in the library.",
+            InputWarning,
+            stacklevel=4,
+        )
+    solidus = present(material.melting_range[0])
+    if material.melts and data.units == "SI" and solidus != 0:
+        warn_of_other_unit(f"{key}.melting_point", solidus, data.units, None)
+    for name, value in material.properties():
+        if isinstance(value, Curve):
+            _add_curve(data, key, name, value, cells)
+    if material.enthalpy is not None:
+        _add_curve(data, key, "enthalpy", material.enthalpy, cells, low=-math.inf)
+    axes = _by_axis(material.conductivity, data.domain.dimension, f"{key}.conductivity")
+    conductivities = [_conductivity(data, name, value, cells) for name, value in axes]
+    return Region(key, material, conductivities, cells, share_of(data.domain, cells))
+
+
+def _add_curve(
+    data: GivenData, key: str, name: str, curve: Curve, cells: Value, low: float = 0
+) -> None:
+    found = ufl.as_ufl(curve(data.temperature))
+    if name.startswith(("density", "heat_capacity")) and not data.is_uniform(found):
+        raise InputError(f"{key}.{name}: may vary with the temperature, but not in space or time.")
+    phase = next((phase for phase in Phases._fields if phase in name), None)
+    given = Given(f"{key}.{name}", found, low, low_allowed=False, cells=cells, phase=phase)
+    data.curves.append(given)
+
+
+def _conductivity(data: GivenData, name: str, value: Any, cells: Value) -> Phases:
+    def read(phase: Any) -> Any:
+        if isinstance(phase, Curve):
+            found = ufl.as_ufl(phase(data.temperature))
+            return phase if data.is_uniform(found) else found
+        return data.add(phase, name, cells=cells, low=0, low_allowed=False)
+
+    return Phases(*map(read, value)) if isinstance(value, Phases) else by_phase(read(value))
+
+
+def read_by_region(data: GivenData, section: str, **fields: Any) -> list[Piece]:
+    """Each field may map regions to fields, in which the key None stands for the rest."""
+    maps = {name: f if isinstance(f, Mapping) else {None: f} for name, f in fields.items()}
+    named = dict.fromkeys(part for given in maps.values() for part in given if part is not None)
+    cells, rest = divide(data.domain, named, f"{section}.regions.{{}}".format)
+    places = [(f"{section}.regions.{part}", part, cells[part]) for part in named]
+    return [
+        Piece(
+            key,
+            within,
+            tuple(
+                data.add(given.get(part, given.get(None)), f"{key}.{name}", cells=within)
+                for name, given in maps.items()
+            ),
+        )
+        for key, part, within in [*[(section, None, rest)] * (rest is not None), *places]
+    ]
+
+
+def read_contacts(data: GivenData, contacts: Mapping[tuple[Part, Part], Any]) -> list[Piece]:
+    """The cells and the conductance of each gap."""
+    domain, pieces = data.domain, {}
+    for index, (pair, conductance) in enumerate(contacts.items()):
+        key = f"contact[{index}]"
+        numbers = frozenset(domain.region_number(part, f"{key}.between") for part in pair)
+        if numbers not in domain.gaps or numbers in pieces:
+            raise InputError(f"{key}: name each pair once, and give it to with_contacts too.")
+        cells = domain.indicator([domain.gaps[numbers]])
+        field = data.add(conductance, f"{key}.conductance", cells=cells)
+        pieces[numbers] = Piece(key, cells, (field,))
+    if len(pieces) < len(domain.gaps):
+        raise InputError("contacts: give a conductance for each pair that with_contacts parted.")
+    return list(pieces.values())
+
+
+def _by_axis(conductivity: Any, dimension: int, key: str) -> list[tuple[str, Any]]:
     """A conductivity for all axes, or one for each, with its key."""
 
     def is_list(value: Any) -> bool:
@@ -77,7 +187,7 @@ def share_of(domain: Domain, cells: Value) -> Value:
     return share
 
 
-def describe_unfilled(domain: Domain, named: Mapping[Part, Any]) -> str:
+def _describe_unfilled(domain: Domain, named: Mapping[Part, Any]) -> str:
     taken = {domain.region_number(part, "") for part in named}
     names = {number: name for name, number in domain.regions.items()}
     left = [f"'{names.get(n, n)}'" for n in domain.region_numbers if n not in taken]

@@ -1,6 +1,6 @@
 """The parts of the boundary that a problem names, each with its fields."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +9,7 @@ from ufl.core.expr import Expr
 from ..errors import InputError
 from .boundary import Boundary
 from .domain import Domain, Part
+from .given import GivenData
 
 
 @dataclass(frozen=True)
@@ -18,27 +19,25 @@ class Side:
     fields: dict[str, Expr]  # By the names that Boundary gives them.
 
 
-def read_sides(
-    domain: Domain, boundaries: Mapping[Part, Boundary], units: str, read: Callable[..., Expr]
-) -> list[Side]:
-    """``read`` turns a field into an expression, and notes it for checking."""
+def read_sides(data: GivenData, boundaries: Mapping[Part, Boundary]) -> list[Side]:
+    """A problem's boundary conditions, checked."""
     sides: dict[int, Side] = {}
     for part, boundary in boundaries.items():
         key = f"boundary.{part}"
-        number = domain.boundary_number(part, key)
+        number = data.domain.boundary_number(part, key)
         if number in sides:
             raise InputError(
                 f"{key}: is the same boundary as '{sides[number].name}'. Name it once."
             )
         if not isinstance(boundary, Boundary):
             raise InputError(f"{key}: give a Boundary, such as Boundary(temperature=0).")
-        if boundary.emissivity is not None and units == "none":
+        if boundary.emissivity is not None and data.units == "none":
             raise InputError(
                 f"{key}.emissivity: radiation needs absolute temperatures. "
                 "Set units to 'SI' or 'SI-celsius'."
             )
         fields = {
-            name: read(field, f"{key}.{name}", boundary=(number,))
+            name: data.add(field, f"{key}.{name}", boundary=(number,))
             for name, field in vars(boundary).items()
             if field is not None
         }

@@ -85,7 +85,7 @@ class DeclaredStates:
         if not is_number(self._olds[name]):
             nodal = mean_at_instant(f"states.{name}", value, self._places, symbols)
             return Nodal(symbols, [symbols.time], {self._output(name): nodal})
-        if not self._problem.is_uniform(value):
+        if not self._problem.data.is_uniform(value):
             raise InputError(
                 f"states.{name}: its rate is a form, so it is one number. Give it a value that "
                 "varies neither in space nor in time."

@@ -17,7 +17,8 @@ from ..physics.equation import HeatEquation
 from ..physics.fields import Field, number
 from ..physics.heat import Variables
 from ..physics.interface import InterfaceLaw
-from ..physics.problem import Piece, Problem
+from ..physics.problem import Problem
+from ..physics.regions import Piece
 from ..taping.nodal.functions import NodalFunction, at_nodes
 from ..taping.operations import Nodal
 from ..taping.symbols import Symbols
@@ -344,7 +345,7 @@ class Stepper:
         ranks, temperature = self.symbols.ranks, read(start.temperature)
         temperatures = ranks.min(temperature), ranks.max(temperature)
         for given in self.problem.given:
-            if not given.name.startswith("initial"):
+            if not given.is_initial:
                 usual = temperatures if given.is_temperature else (0.0,)
                 Resolution(given, self.places, self.symbols, usual).check(np.array(times))
 

@@ -9,7 +9,7 @@ import numpy as np
 from ufl.classes import Conditional, Sum
 
 from ...arrays import Array, read
-from ...errors import InputError
+from ...errors import InputError, RangeError
 from ...physics.fields import present
 from ...steps.stepper import Stepper
 from ...taping.replay import Dual
@@ -102,11 +102,9 @@ def _is_positive(stepper: Stepper, unknown: Unknown) -> bool:
         with set_to({unknown.value: -1e-3 * start}):
             stepper.validator.values(stepper.time_step)
             stepper.validator.fields([0.0], initial=True, warn=False)
-    except InputError as error:
-        return "above 0" in str(error) or ("at least 0" in str(error) and not _is_hot(error))
+    except RangeError as error:
+        # A temperature in kelvin is positive, but is never off by a factor.
+        return (error.low, error.high) == (0, math.inf) and not error.is_temperature
+    except InputError:
+        pass
     return False
-
-
-def _is_hot(error: InputError) -> bool:
-    """A temperature in kelvin is positive, but is never off by a factor."""
-    return str(error).partition(":")[0].endswith(("temperature", "ambient"))

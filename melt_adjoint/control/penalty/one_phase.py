@@ -29,7 +29,7 @@ def refuse_unless_one_phase(
     departures = {
         "SI units": problem.units != "none",
         "several materials": len(problem.regions) > 1,
-        "properties that depend on the temperature": bool(problem.curves),
+        "properties that depend on the temperature": bool(problem.data.curves),
         "properties that differ by phase": any(
             isinstance(p, Phases) for p in (*properties, material.conductivity)
         ),
@@ -60,7 +60,7 @@ def refuse_unless_one_phase(
                 given, low=0, high=given.high if given.boundary is None else 0, advice=advice
             )
             check = FieldCheck(limits, problem, stepper.symbols)
-            if given.name.startswith("initial"):
+            if given.is_initial:
                 check([0.0])
             else:
                 checks.append(check)

@@ -210,4 +210,5 @@ def mean_at_instant(
     if not (varies_within_cells(expression, domain) and is_formula(expression, symbols)):
         return averaged(expression, domain, symbols, cells)
     where = places.cells(None, cells), places.sizes(None, 2, cells)
-    return Mean(name, symbols.adopt(expression), symbols, *where, at_instant=True).symbol
+    formula = symbols.adopt(expression)
+    return Mean(name, formula, symbols, *where, at_instant=True, warns=warns).symbol

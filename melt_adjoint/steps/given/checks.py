@@ -6,10 +6,10 @@ import firedrake as fd
 import numpy as np
 from ufl.core.expr import Expr
 
-from ...arrays import Sparse, node_coordinates, nodes_on, place_name, read
-from ...errors import InputError, ObtuseMeshWarning, about, warn_about
+from ...arrays import Mask, Sparse, node_coordinates, nodes_on, place_name, read
+from ...errors import InputError, ObtuseMeshWarning, RangeError, about, warn_about
 from ...physics.domain import Domain
-from ...physics.fields import Given, describe_range
+from ...physics.fields import Given
 from ...physics.heat import conduction
 from ...physics.problem import Problem
 from ...physics.regions import divide, share_of
@@ -21,53 +21,54 @@ _MOST_VALUES = 50_000_000  # Beyond this many nodes times instants, instants are
 _ROUNDING = 1e-9
 
 
+def nodes_using(given: Given, domain: Domain) -> Mask:
+    """Which of the owned nodes read a field."""
+    if given.boundary is not None:
+        return nodes_on(domain.space, *given.boundary)
+    if isinstance(given.cells, Expr):
+        return read(share_of(domain, given.cells)) > 0
+    return np.ones(domain.space.dof_dset.size, dtype=bool)
+
+
 class FieldCheck:
     """Raises an `InputError` that says where and when a field is not finite or is out of range."""
 
     def __init__(self, given: Given, problem: Problem, symbols: Symbols) -> None:
-        self.name = given.name
-        self._given = given
+        self.given = given
         self._problem = problem
         self._symbols = symbols
         parts = list(given.expression) if given.expression.ufl_shape else [given.expression]
         self._functions = [NodalFunction(at_nodes(part, symbols), symbols) for part in parts]
         self._points = node_coordinates(symbols.space.mesh())
-        self._used = np.ones(len(self._points), dtype=bool)
-        if given.boundary is not None:
-            self._used = nodes_on(symbols.space, *given.boundary)
-        elif isinstance(given.cells, Expr):
-            self._used = read(share_of(problem.domain, given.cells)) > 0
+        self._used = nodes_using(given, problem.domain)
 
     def __call__(self, times: Iterable[float], *, warn: bool = True) -> None:
-        symbols, given, times = self._symbols, self._given, list(times)
+        symbols, given, times = self._symbols, self.given, list(times)
         stride = 1 + len(times) * max(symbols.space.dim(), 2_000) // _MOST_VALUES
         for function in self._functions:
             varies = symbols.time in symbols.roots(function.inputs)
             for time in times[:-1:stride] + times[-1:] if varies else times[:1]:
-                with about(self.name):
+                with about(given.name):
                     values = function.now(symbols.at_time(time))
-                high_enough = (
-                    values >= given.low - _ROUNDING if given.low_allowed else values > given.low
-                )
-                good = np.isfinite(values) & high_enough & (values <= given.high + _ROUNDING)
-                if symbols.ranks.any(bad := self._used & ~good):
+                if symbols.ranks.any(bad := self._used & ~given.admits(values, _ROUNDING)):
                     _, value, point = symbols.ranks.worst(bad, values, self._points)
-                    raise InputError(self._message(value, point, time if varies else None))
+                    raise self._refusal(value, point, time if varies else None)
 
             if given.is_temperature and times and warn:
                 used = values[self._used]
                 middle = (symbols.ranks.min(used) + symbols.ranks.max(used)) / 2
-                self._problem.warn_of_other_unit(self.name, middle)
+                self._problem.warn_of_other_unit(given.name, middle)
 
-    def _message(self, value: float, point: Iterable[float], time: float | None) -> str:
-        where = place_name(point) + ("" if time is None else f", t = {time:g}")
+    def _refusal(self, value: float, point: Iterable[float], time: float | None) -> InputError:
+        given, where = self.given, place_name(point) + ("" if time is None else f", t = {time:g}")
         if not np.isfinite(value):
-            return (
-                f"{self.name}: gives {'NaN' if np.isnan(value) else 'infinity'} at {where}. Look "
+            return InputError(
+                f"{given.name}: gives {'NaN' if np.isnan(value) else 'infinity'} at {where}. Look "
                 "for a root or logarithm of a negative number, a division by zero or an overflow."
             )
-        allowed = describe_range(self._given.low, self._given.high, self._given.low_allowed)
-        return f"{self.name}: is {value:g} at {where}, but must be {allowed}.{self._given.advice}"
+        message = f"{given.name}: is {value:g} at {where}, but must be {given.allowed}."
+        low = given.low if value <= given.low else -np.inf
+        return RangeError(message + given.advice, low, given.high, given.is_temperature)
 
 
 def warn_of_obtuse_cells(domain: Domain, ranks: Ranks) -> None:

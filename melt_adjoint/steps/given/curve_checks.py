@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from ...arrays import Array, nodes_on, read
+from ...arrays import Array
 from ...calculus import Lookup, leaves, substitute
 from ...errors import InputError, warn_about
-from ...physics.fields import Given, Value, describe_range, present
+from ...physics.fields import Given, kind_of, present
 from ...physics.problem import Problem
-from ...physics.regions import share_of
 from ...taping.nodal.functions import NodalFunction, at_nodes
 from ...taping.quadrature.integrand import Integrand
 from ...taping.symbols import Symbols
+from .checks import nodes_using
 
 _SAMPLES = 2_001
 _SLACK = 0.01  # So much of its span, a run may go beyond a table without a word.
@@ -19,23 +19,19 @@ _SLACK = 0.01  # So much of its span, a run may go beyond a table without a word
 class CurveCheck:
     """Refuses a value that cannot be, and warns once when a table is left. Collective."""
 
-    def __init__(self, given: Given, cells: Value, problem: Problem, symbols: Symbols) -> None:
+    def __init__(self, given: Given, problem: Problem, symbols: Symbols) -> None:
         self._given, self._symbols, self._ranks = given, symbols, symbols.ranks
         self._T = symbols.variable("temperature")
-        law = substitute(given.expression, {problem.temperature: self._T})
+        law = substitute(given.expression, {problem.data.temperature: self._T})
         self._nodal = NodalFunction(at_nodes(law, symbols), symbols)
         self._uniform = None
-        if problem.is_uniform(given.expression):
-            along = {problem.temperature: symbols.time}
+        if problem.data.is_uniform(given.expression):
+            along = {problem.data.temperature: symbols.time}
             self._uniform = Integrand(symbols.adopt(substitute(given.expression, along)), symbols)
         self._tables = [table.knots for table in leaves(given.expression, Lookup)]
-        self._is_used = np.ones(len(symbols.zero(self._T)), dtype=bool)
-        if given.boundary is not None:
-            self._is_used = nodes_on(symbols.space, *given.boundary)
-        elif not isinstance(cells, float):
-            self._is_used = read(share_of(problem.domain, cells)) > 0
+        self._is_used = nodes_using(given, problem.domain)
         self._latest = np.inf, (0.0, 0.0)
-        self._material = next((r.material for r in problem.regions if r.cells is cells), None)
+        self._material = next((r.material for r in problem.regions if r.cells is given.cells), None)
 
     def __call__(self, time: float, temperature: Array) -> None:
         span, (when, before) = self._ranks.span(temperature[self._is_used]), self._latest
@@ -44,8 +40,8 @@ class CurveCheck:
         low, high = min(passed), max(passed)
         if self._material is not None and self._material.melts:
             solidus, liquidus = map(present, self._material.melting_range)
-            high = min(high, solidus) if ".solid" in self._given.name else high
-            low = max(low, liquidus) if ".liquid" in self._given.name else low
+            high = min(high, solidus) if self._given.phase == "solid" else high
+            low = max(low, liquidus) if self._given.phase == "liquid" else low
         if low > high:
             return
         if self._uniform is None:
@@ -60,20 +56,16 @@ class CurveCheck:
 
     def _refuse(self, time: float, where: Array, values: Array) -> None:
         given = self._given
-        is_good = (values >= given.low if given.low_allowed else values > given.low) & (
-            values <= given.high
-        )
-        if not self._ranks.any(is_bad := ~(is_good & np.isfinite(values))):
+        if not self._ranks.any(is_bad := ~given.admits(values)):
             return
         good = self._ranks.span(where[~is_bad])
         gaps = np.where(
             is_bad, np.abs(where - np.clip(where, *good)) if good[0] <= good[1] else 0, np.inf
         )
         _, temperature = self._ranks.worst(-gaps, where)
-        allowed = describe_range(given.low, given.high, given.low_allowed)
         raise InputError(
-            f"{given.name}: must be {allowed}, but is not at T = {temperature:.4g}, which is "
-            f"reached by t = {time:g}. Mend the formula there, for example with max or min."
+            f"{given.name}: must be {given.allowed}, but is not at T = {temperature:.4g}, which "
+            f"is reached by t = {time:g}. Mend the formula there, for example with max or min."
         )
 
     def _warn(self, time: float, low: float, high: float) -> None:
@@ -81,7 +73,7 @@ class CurveCheck:
             slack = _SLACK * np.ptp(knots)
             if low < knots[0] - slack or high > knots[-1] + slack:
                 self._tables, reached = [], high if high > knots[-1] + slack else low
-                held = "slope" if self._given.name.endswith("enthalpy") else "value"
+                held = "slope" if kind_of(self._given.name) == "enthalpy" else "value"
                 warn_about(
                     self._given.name,
                     f"its table covers T = {knots[0]:.5g} to {knots[-1]:.5g}, "

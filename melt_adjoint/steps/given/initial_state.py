@@ -15,8 +15,8 @@ from ...arrays import Array
 from ...physics.curved import CurvedLaw
 from ...physics.fields import Value
 from ...physics.phase import PhaseLaw
-from ...physics.problem import Piece, Problem
-from ...physics.regions import share_of
+from ...physics.problem import Problem
+from ...physics.regions import Piece, share_of
 from ...taping.nodal.functions import at_nodes
 from ...taping.operations import Nodal
 from ...taping.symbols import Symbols, terminals

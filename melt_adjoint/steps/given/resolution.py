@@ -6,7 +6,7 @@ import numpy as np
 
 from ...arrays import Array, place_name
 from ...errors import CoarseMeshWarning, KeyedWarning, LongStepWarning, warn_about
-from ...physics.fields import Given
+from ...physics.fields import Given, kind_of
 from ...taping.quadrature.boxes import Cells, Spot
 from ...taping.quadrature.integrand import Effort, Integrand, Samples, coordinates_in
 from ...taping.symbols import Symbols
@@ -50,7 +50,7 @@ class Resolution:
             self._scale = max(self._scale, 1e-6 * abs(extremes[0][0]))
             if "space" in varies:
                 self._warn(CoarseMeshWarning, (self._too_narrow(cells, t) for _, _, t in extremes))
-            if "space" in varies and ".conductivity" in self._given.name:
+            if "space" in varies and kind_of(self._given.name) == "conductivity":
                 self._warn(CoarseMeshWarning, (self._blended(cells, t) for _, _, t in extremes))
             if "time" in varies and len(times) > 1:
                 self._warn(LongStepWarning, (self._too_brief(x, times) for _, x, _ in extremes))

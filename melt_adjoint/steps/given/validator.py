@@ -22,7 +22,7 @@ class Validator:
         self._carried = carried
         self._problem, self._symbols, self._ranks = problem, symbols, symbols.ranks
         self._checks = [FieldCheck(given, problem, symbols) for given in problem.given]
-        self._curves = [CurveCheck(*curve, problem, symbols) for curve in problem.curves]
+        self._curves = [CurveCheck(curve, problem, symbols) for curve in problem.data.curves]
         self._checked: list[Array] = symbols.all_present()
         self.frozen = FrozenParameters("Stepper", symbols.ranks)
         self.frozen.add("mesh", problem.domain.mesh.coordinates)
@@ -34,7 +34,7 @@ class Validator:
     def fields(self, times: Iterable[float], *, initial: bool = False, warn: bool = True) -> None:
         """Refuse a field that is not finite, or is out of its range, at one of these times."""
         for check in self._checks:
-            if check.name.startswith("initial") == initial:
+            if check.given.is_initial == initial:
                 check(times, warn=warn)
 
     def values(self, time: float | None = None) -> None:
