@@ -29,6 +29,10 @@ class RangeError(InputError):
         self.low, self.high, self.is_temperature = low, high, is_temperature
 
 
+class UnreadableFile(InputError):
+    """A file is missing, too large or not text. The message names it already."""
+
+
 class InputWarning(UserWarning):
     """The problem can be solved, but may not be the one that was meant."""
 

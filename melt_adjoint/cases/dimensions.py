@@ -4,19 +4,24 @@ from contextlib import suppress
 from typing import Any
 
 from ..errors import InputError
-from ..readers.units import fits, kind_of, looks_like_quantity, quantity, unit_of
+from ..readers.units import DIMENSIONS, fits, looks_like_quantity, quantity, unit_of
 from .formula import VARIABLES, Formula
 from .uses import Use, Uses, uses_in
 from .values import KeyedError
 
-_KINDS = {
+_KINDS = {kind: kind for kind in DIMENSIONS} | {
     **dict.fromkeys(("size", "scale", "cell_size", "at", "probes", "length_scale"), "length"),
     **dict.fromkeys(("step", "end", "hold", "checkpoint_seconds"), "time"),
     **dict.fromkeys(("melting_point", "solidus", "liquidus", "max_temperature"), "temperature"),
-    **dict.fromkeys(("melted", "melted_share"), "share"),
+    **dict.fromkeys(("melted", "melted_share", "emissivity", "solid_fraction"), "share"),
     **dict.fromkeys(("liquid_volume", "solid_volume"), "volume"),
     **dict.fromkeys(("max_power", "heat_flow"), "power"),
+    "ambient": "temperature",
+    "conductance": "heat_transfer",
+    "gravity": "acceleration",
     "heat_removed": "energy",
+    "latent_heat": "enthalpy",
+    "velocity": "speed",
 }
 #: Their text is a name, however much it looks like a quantity.
 _NAMES = ("file", "name", "on", "between", "petsc", "units")
@@ -34,6 +39,11 @@ def in_case_units(case: Any, extent: int | None = None) -> Any:
     return _Converter(case, extent).converted() if isinstance(case, dict) else case
 
 
+def kind_of(key: str) -> str | None:
+    """What a key holds, if its last part tells."""
+    return _KINDS.get(key.rpartition(".")[2].partition("[")[0])
+
+
 def kind_of_unknown(case: dict[str, Any], name: str) -> str | None:
     """The kind of a table that stands for an unknown, as far as the case tells."""
     converter = _Converter(case, None)
@@ -43,7 +53,7 @@ def kind_of_unknown(case: dict[str, Any], name: str) -> str | None:
 
 def kind_in(subject: str, extent: int) -> str | None:
     """The kind of what is limited or measured, on a mesh that stands for so many dimensions."""
-    kind = _KINDS.get(subject) or kind_of(subject)
+    kind = kind_of(subject)
     if kind == "volume":
         return {1: "length", 2: "area"}.get(extent, kind)
     per = {1: "_per_area", 2: "_per_length"}.get(extent, "")
@@ -51,6 +61,8 @@ def kind_in(subject: str, extent: int) -> str | None:
 
 
 class _Converter:
+    """Walks through a case as written, and converts each text that is a number with a unit."""
+
     def __init__(self, case: dict[str, Any], extent: int | None) -> None:
         self._case, self._extent, mesh = case, extent, case.get("mesh")
         self._system = case.get("units", "none")
@@ -132,7 +144,7 @@ class _Converter:
         return "temperature_difference" if (name, subject) == ("error", "temperature") else subject
 
     def _named(self, name: str) -> str | None:
-        kind = _KINDS.get(name) or kind_of(name)
+        kind = kind_of(name)
         if kind in ("power", "energy", "volume"):
             return _OPEN if self._extent is None else kind_in(kind, self._extent)
         return _OPEN if name == "shape" else kind
@@ -148,6 +160,6 @@ def role(case: Any, key: str) -> str | None:
             waiting += [(name if k in ("solid", "liquid") else k, v) for k, v in value.items()]
         elif isinstance(value, list):
             waiting += [(name, part) for part in value]
-        elif value == wanted and (kind := _KINDS.get(name) or kind_of(name)):
+        elif value == wanted and (kind := kind_of(name)):
             return kind
     return None

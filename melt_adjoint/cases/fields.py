@@ -14,8 +14,8 @@ from ..physics.records import Replay, Table
 from ..readers.logs.curve import read_curve
 from ..readers.logs.log import Log
 from ..readers.tables import read_table
-from ..readers.units import kind_of
 from . import values
+from .dimensions import kind_of
 from .formula import VARIABLES, Formula
 from .load import LoadedCase
 
@@ -48,7 +48,7 @@ class Readings:
 
 
 class Fields:
-    """Call it with a value and its key."""
+    """Makes fields on a domain. Call it with a value of the case and its key."""
 
     def __init__(self, readings: Readings, domain: Domain) -> None:
         self.read = readings.read

@@ -92,7 +92,7 @@ class Formula:
                     f"{suggestion(name, (*self._allowed, 'pi'))[:-1]}"
                 )
             case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
-                return apply(operator.neg if isinstance(sign, ast.USub) else _same, operand)
+                return apply(operator.neg if isinstance(sign, ast.USub) else operator.pos, operand)
             case ast.BinOp(left=left, op=sign, right=right) if type(sign) in _OPERATORS:
                 return apply(_OPERATORS[type(sign)], left, right)
             case ast.Compare(left=left, ops=signs, comparators=rest) if all(
@@ -156,10 +156,6 @@ class Formula:
     def _error(self, complaint: str) -> InputError:
         shown = self.text if len(self.text) <= 60 else self.text[:57] + "..."
         return InputError(f"the formula {shown!r} {complaint}.")
-
-
-def _same(value: Any) -> Any:
-    return value
 
 
 _ON_FLOATS: dict[str, Callable[..., Any]] = {

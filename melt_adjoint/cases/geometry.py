@@ -15,7 +15,7 @@ from .load import LoadedCase
 
 
 class Geometry:
-    """``halvings`` halves every cell of the case's mesh so many times."""
+    """The domain of a case, with every cell of its mesh halved ``halvings`` times."""
 
     def __init__(self, loaded: LoadedCase, halvings: int = 0) -> None:
         self._case, mesh = loaded.case, loaded.case.mesh

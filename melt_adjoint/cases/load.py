@@ -24,6 +24,8 @@ CaseSource = str | os.PathLike[str] | Mapping[str, Any]
 
 @dataclass(frozen=True)
 class LoadedCase:
+    """A checked case, with where it came from."""
+
     case: Case
     name: str
     folder: Path  # The paths in the case are relative to it.
@@ -183,15 +185,17 @@ def _describe(error: Any) -> str:
     place, cause = list(error["loc"]), error.get("ctx", {}).get("error")
     if isinstance(cause, KeyedError):
         place.append(cause.key)
-    key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in place).lstrip(
-        "."
-    )
+    key = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in place).lstrip(".")
     if cause is not None:
         return f"{key}: {cause}"
-    if error["type"] == "missing":
-        return f"{key}: missing. Add it; `melt-adjoint example paper-2d` prints a whole case."
-    wanted = error["msg"].replace("Input should", "must").replace("a valid ", "a ")
-    wanted = re.sub(r"a dictionary.*", f"a table, such as [{key}]", wanted)
-    wanted = re.sub(r"a list$", "a list" if "." in key else f"a list: write [[{key}]]", wanted)
-    wanted = re.sub(r"^List should (.*) after validation.*", r"must \1", wanted)
+    match error["type"]:
+        case "missing":
+            return f"{key}: missing. Add it; `melt-adjoint example paper-2d` prints a whole case."
+        case "model_type" | "dict_type":
+            wanted = f"must be a table, such as [{key}]"
+        case "list_type":
+            wanted = "must be a list" + f": write [[{key}]]" * ("." not in key)
+        case _:
+            wanted = re.sub("^(Input|List) should", "must", error["msg"])
+            wanted = wanted.replace("a valid ", "a ").partition(" after validation")[0]
     return f"{key}: {wanted}, not {repr(error['input'])[:80]}."

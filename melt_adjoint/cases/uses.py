@@ -22,6 +22,8 @@ _SYMBOLS = {"[mass]": "kg", "[length]": "m", "[time]": "s", "[temperature]": "K"
 
 
 class Use(NamedTuple):
+    """A place where a name is used, with the dimension that it must have there."""
+
     key: str
     dimension: Any
     #: That of the key, if the name stands for its whole value.

@@ -37,8 +37,8 @@ class Section(pydantic.BaseModel):
         return given
 
 
-def optional(description: str) -> Any:
-    return Key(default=None, description=description)
+def optional(description: str, default: Any = None) -> Any:
+    return Key(default=default, description=description)
 
 
 def _either(*kinds: tuple[type | tuple[type, ...], Any], expected: str) -> Any:
@@ -91,15 +91,11 @@ PositiveScalar: Any = _scalar(Positive)
 NonNegativeScalar: Any = _scalar(NonNegative)
 
 
-def _as_text(moment: datetime.date | datetime.time) -> str:
-    return moment.isoformat()
-
-
 _NameOrNumber: Any = _either((str, str), (int, Count), expected="a name or a number")
 _Start: Any = _either(
     (_NUMBER, Number),
     (str, str),
-    ((datetime.date, datetime.time), Annotated[Any, AfterValidator(_as_text)]),
+    ((datetime.date, datetime.time), Annotated[Any, AfterValidator(lambda t: t.isoformat())]),
     expected="a number, a date or a time",
 )
 _NoReading: Any = _either((_NUMBER, Number), (str, str), expected="a number or a word")
@@ -112,31 +108,23 @@ class TableSection(Section):
     """A quantity in time, as two columns of a file."""
 
     file: str = Key(description="A text file or .xlsx workbook, or a run's control.csv to replay.")
-    time: _NameOrNumber = Key(default="time", description="The column of times, dates or both.")
-    value: _NameOrNumber = Key(default="flux", description="The column of values.")
-    decimal: Literal[".", ","] | None = Key(
-        default=None, description="The decimal mark, where the numbers leave it open."
+    time: _NameOrNumber = optional("The column of times, dates or both.", "time")
+    value: _NameOrNumber = optional("The column of values.", "flux")
+    decimal: Literal[".", ","] | None = optional(
+        "The decimal mark, where the numbers leave it open."
     )
-    time_scale: Positive | None = Key(
-        default=None, description="The seconds in one unit of the times, in place of the header's."
+    time_scale: Positive | None = optional(
+        "The seconds in one unit of the times, in place of the header's."
     )
-    unit: str | None = Key(
-        default=None,
-        description='The unit of the values, in place of the header\'s; "none" converts nothing.',
+    unit: str | None = optional(
+        'The unit of the values, in place of the header\'s; "none" converts nothing.'
     )
-    start: _Start = Key(
-        default=None,
-        description="The time or stamp that is t = 0. For stamps and epochs, by default the first.",
+    start: _Start = optional(
+        "The time or stamp that is t = 0. For stamps and epochs, by default the first."
     )
-    date_format: str | None = Key(
-        default=None, description='Such as "%d/%m/%Y" or "%M:%S"; or "serial" or "epoch".'
-    )
-    missing: _Missing = Key(
-        default=None, description="What means no reading, in place of the usual codes."
-    )
-    sheet: _NameOrNumber = Key(
-        default=None, description="Of a workbook. By default the one that has the columns."
-    )
+    date_format: str | None = optional('Such as "%d/%m/%Y" or "%M:%S"; or "serial" or "epoch".')
+    missing: _Missing = optional("What means no reading, in place of the usual codes.")
+    sheet: _NameOrNumber = optional("Of a workbook. By default the one that has the columns.")
 
 
 class CurveSection(Section):
@@ -145,13 +133,13 @@ class CurveSection(Section):
     file: str = Key(description="A text file or .xlsx workbook.")
     temperature: _NameOrNumber = Key(description="The column of temperatures.")
     value: _NameOrNumber = Key(description="The column of values.")
-    temperature_unit: str | None = Key(
-        default=None, description="The unit of the temperatures, in place of the header's."
+    temperature_unit: str | None = optional(
+        "The unit of the temperatures, in place of the header's."
     )
-    unit: str | None = Key(default=None, description="Likewise, of the values.")
-    decimal: Literal[".", ","] | None = Key(default=None, description="As for a table in time.")
-    missing: _Missing = Key(default=None, description="As for a table in time.")
-    sheet: _NameOrNumber = Key(default=None, description="As for a table in time.")
+    unit: str | None = optional("Likewise, of the values.")
+    decimal: Literal[".", ","] | None = optional("As for a table in time.")
+    missing: _Missing = optional("As for a table in time.")
+    sheet: _NameOrNumber = optional("As for a table in time.")
 
 
 def _one_of(pick: Callable[[dict[str, Any]], type[Section]]) -> tuple[type, Any]:

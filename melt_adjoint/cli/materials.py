@@ -3,9 +3,10 @@
 from collections.abc import Iterator
 from typing import Any
 
+from ..cases.dimensions import kind_of
 from ..errors import InputError, suggestion
 from ..physics.library import ABOUT, LIBRARY, library_name
-from ..readers.units import DIMENSIONS, kind_of
+from ..readers.units import DIMENSIONS
 
 
 def listing() -> Iterator[str]:

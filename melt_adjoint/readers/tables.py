@@ -6,14 +6,12 @@ import numpy as np
 
 from ..errors import InputError
 from ..physics.records import Replay, Table
-from .logs import cells, names, stated, times
+from .logs import names, times
 from .logs.columns import Columns, opened
-from .logs.curve import Curve, read_curve
-from .logs.log import Log, log_of, read_log
+from .logs.log import log_of
 from .logs.readings import Missing
+from .logs.stated import Conversion
 from .logs.times import Start
-
-__all__ = ["Curve", "Log", "read_curve", "read_log", "read_table"]
 
 # Two intervals, and a little for a logger's clock that wavers.
 _MOST_INTERVALS_HELD = 2.02
@@ -34,34 +32,40 @@ def read_table(
     kind: str | None = None,
     system: str | None = None,
 ) -> Table | Replay:
-    """Two columns of a text file or a workbook, as a field in time; or a control.csv, as a flux.
+    """Read two columns of a text file or a workbook as a field in time, or a control.csv as a flux.
 
-    The arguments up to ``sheet`` are the keys of a table in a case file. With ``system``, "SI" or
-    "SI-celsius", the unit that the header states is converted. With ``kind``, such as "flux" or
-    "temperature", a unit of anything else is refused. The result's ``understood`` says in one line
-    what was read.
+    Args:
+        path: The file.
+        time: The column of times, dates or both: its name, or its number from 1.
+        value: The column of values, likewise.
+        decimal: The decimal mark, where the numbers leave it open.
+        time_scale: The seconds in one unit of the times, in place of the header's.
+        unit: The unit of the values, in place of the header's; "none" converts nothing.
+        start: The time or stamp that is t = 0. For stamps and epochs, by default the first.
+        date_format: Such as "%d/%m/%Y" or "%M:%S"; or "serial" or "epoch".
+        missing: What means no reading, in place of the usual codes.
+        sheet: That of a workbook. By default, the one that has the columns.
+        kind: Such as "flux" or "temperature". A unit of anything else is then refused.
+        system: "SI" or "SI-celsius", to which the unit that the header states is converted.
+
+    Returns:
+        The field. Its ``understood`` says in one line what was read.
     """
     table: Table | Replay
     with opened(path, time, value, decimal, sheet) as columns:
         seconds = times.seconds(columns, time_scale, start, date_format)
         if (axes := _axes(columns)) and seconds.min() > 0:
-            values, in_unit = stated.converted(
-                _numbers(columns, columns.value.index),
-                columns.value,
-                columns.remarks,
-                unit=unit,
-                kind=kind,
-                system=system,
-            )
-            points = np.stack([_numbers(columns, axis) for axis in axes], axis=1)
+            conversion = Conversion(columns.value, columns.remarks, kind, system)
+            values, in_unit = conversion.apply(columns.numbers(columns.value), unit)
+            points = np.stack([columns.numbers(columns.column(axis)) for axis in axes], axis=1)
             table = _replay(seconds, points, values, str(path))
             table.understood = columns.remarks.sentence(
-                path,
+                columns.path,
                 f"a saved flux at {len(table.points):,} points and {len(table.times):,} times up "
                 f"to t = {seconds.max():.10g}, from {values.min():g} to {values.max():g}{in_unit}",
             )
             return table
-        log = log_of(path, columns, seconds, unit, missing, kind, system)
+        log = log_of(columns, seconds, unit, missing, kind, system)
         if len(log.times) < 2:
             raise InputError("needs two or more times, and a value for each.")
         seconds, values = log.times, log.values
@@ -83,11 +87,6 @@ def _axes(columns: Columns) -> list[int]:
     axes = list("xyz"[: max(len(found) - 2, 1)])
     is_control = found == sorted(["time", *axes, "flux"]) and header[columns.value.index] == "flux"
     return [header.index(axis) for axis in axes] if is_control else []
-
-
-def _numbers(columns: Columns, index: int) -> np.ndarray:
-    column = columns.column(index)
-    return np.array([cells.number(cell, columns.mark, column.name) for cell in column.cells])
 
 
 def _replay(times: np.ndarray, points: np.ndarray, values: np.ndarray, name: str) -> Replay:

@@ -3,7 +3,7 @@
 import codecs
 from pathlib import Path
 
-from ..errors import InputError
+from ..errors import UnreadableFile
 
 # UTF-32 comes first, because its little-endian mark starts with UTF-16's.
 _MARKS = {
@@ -17,21 +17,25 @@ _MARKS = {
 def read_bytes(path: Path, most_bytes: int) -> bytes:
     try:
         if not path.is_file():
-            raise InputError(f"{path} {'is not a file' if path.exists() else 'does not exist'}.")
+            raise UnreadableFile(
+                f"{path} {'is not a file' if path.exists() else 'does not exist'}."
+            )
         if (size := path.stat().st_size) > most_bytes:
-            raise InputError(
+            raise UnreadableFile(
                 f"{path} has {size / 1e6:,.0f} MB, above the limit of {most_bytes / 1e6:,.0f} MB."
             )
         return path.read_bytes()
     except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+        raise UnreadableFile(f"{path} cannot be read: {error.strerror}.") from None
 
 
 def read_text(path: Path, most_bytes: int) -> str:
     """The text of a file, with Unix line ends."""
     text = decode(read_bytes(path, most_bytes))
     if text is None:
-        raise InputError(f"{path} is not a text file. Save it as plain text, in UTF-8 if you can.")
+        raise UnreadableFile(
+            f"{path} is not a text file. Save it as plain text, in UTF-8 if you can."
+        )
     return unix_lines(text)
 
 

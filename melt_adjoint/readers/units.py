@@ -44,15 +44,6 @@ DIMENSIONS: dict[str, str] = {
     "energy_per_area": "J/m2",
     "temperature_or_difference": "K",
 }
-_KIND_BY_KEY = {kind: kind for kind in DIMENSIONS} | {
-    "ambient": "temperature",
-    "conductance": "heat_transfer",
-    "emissivity": "share",
-    "gravity": "acceleration",
-    "latent_heat": "enthalpy",
-    "solid_fraction": "share",
-    "velocity": "speed",
-}
 
 _NUMBER = r"(?>[-+−]?(?:\d[\d_]*(?:[.,]\d*)*|\.\d+)(?:[eE][-+−]?\d+)?)"
 _QUANTITY = re.compile(
@@ -60,11 +51,6 @@ _QUANTITY = re.compile(
 )
 _START_OF_FORMULA = re.compile(r"(?:[xyz]|pi|and|or|if)(?![^\W\d])|[tTe](?:$|\s*\*)|[a-z]{3,}\(")
 _TEMPERATURES = ("K", "degC", "degF", "degR")
-
-
-def kind_of(key: str) -> str | None:
-    """What a key of the case file holds, if its last part tells."""
-    return _KIND_BY_KEY.get(key.rpartition(".")[2].partition("[")[0])
 
 
 def looks_like_quantity(text: str) -> bool:

@@ -31,7 +31,7 @@ from melt_adjoint.readers.meshes.med import read_med
 from melt_adjoint.readers.meshes.msh import parse_msh
 from melt_adjoint.readers.meshes.read import read_cell_list
 from melt_adjoint.readers.meshes.simplices import simplices
-from melt_adjoint.readers.meshes.source import Source
+from melt_adjoint.readers.meshes.source import RawMesh
 from melt_adjoint.readers.meshes.vtu import read_vtu
 from melt_adjoint.readers.meshes.xdmf import read_xdmf
 
@@ -195,7 +195,7 @@ def test_bricks_give_no_obtuse_tetrahedra(folder):
 
 
 def made_of(points, **shapes):
-    source = Source(np.array(points, dtype=float))
+    source = RawMesh(np.array(points, dtype=float))
     for shape, rows in shapes.items():
         source.add(shape, rows)
     return simplices(source)

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from support import execute
 
 from melt_adjoint import InputError
-from melt_adjoint.readers.units import DIMENSIONS, convert, kind_of, looks_like_quantity, quantity
+from melt_adjoint.cases.dimensions import kind_of
+from melt_adjoint.readers.units import DIMENSIONS, convert, looks_like_quantity, quantity
 
 BTU, FOOT, POUND = 1055.056, 0.3048, 0.45359237
 

@@ -45,14 +45,11 @@ class MeshSection(Section):
         "The array of a VTK or XDMF file that numbers its parts, if several could."
     )
     scale: Positive | None = optional("Multiplies the coordinates: 1e-3 for millimetres.")
-    refine: Annotated[int, Key(ge=0, le=MOST_HALVINGS)] = Key(
-        default=0,
-        description="Halve the cells up to so many times, where the front passes and the "
-        "temperature bends.",
+    refine: Annotated[int, Key(ge=0, le=MOST_HALVINGS)] = optional(
+        "Halve the cells up to so many times, where the front passes and the temperature bends.",
+        0,
     )
-    axisymmetric: bool = Key(
-        default=False, description="Whether x is the radius of a body of revolution."
-    )
+    axisymmetric: bool = optional("Whether x is the radius of a body of revolution.", False)
 
     @pydantic.model_validator(mode="after")
     def _check(self) -> Self:
@@ -102,8 +99,8 @@ class PropertiesSection(Section):
 class MaterialSection(PropertiesSection):
     """`[material]`: the main material, and those of other regions."""
 
-    regions: dict[str, PropertiesSection] = Key(
-        default={}, description="Other materials, each whole, for regions of the mesh."
+    regions: dict[str, PropertiesSection] = optional(
+        "Other materials, each whole, for regions of the mesh.", {}
     )
 
 
@@ -111,9 +108,8 @@ class ConditionSection(Section):
     """The state of some material: at the start, or as it flows in."""
 
     temperature: Field = optional("By default the melting point.")
-    solid_fraction: Field = Key(
-        default=1.0,
-        description="From 0 to 1. It matters where the temperature is the melting point.",
+    solid_fraction: Field = optional(
+        "From 0 to 1. It matters where the temperature is the melting point.", 1.0
     )
 
 
@@ -127,9 +123,7 @@ class RegionStartSection(Section):
 class InitialSection(ConditionSection):
     """`[initial]`: the state at t = 0."""
 
-    regions: dict[str, RegionStartSection] = Key(
-        default={}, description="Another start for a region."
-    )
+    regions: dict[str, RegionStartSection] = optional("Another start for a region.", {})
 
 
 class RegionHeatingSection(Section):
@@ -142,9 +136,7 @@ class HeatingSection(Section):
     """`[heating]`: the heat released within the body."""
 
     source: Field = optional("Heat per volume and time.")
-    regions: dict[str, RegionHeatingSection] = Key(
-        default={}, description="Another source for a region."
-    )
+    regions: dict[str, RegionHeatingSection] = optional("Another source for a region.", {})
 
 
 class ContactSection(Section):

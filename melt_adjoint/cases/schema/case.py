@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable
 from typing import Any, Literal, Self
 
 import pydantic
-from pydantic import Field as Key
 
 from ..dimensions import in_case_units
 from ..formula import FUNCTIONS, VARIABLES
@@ -42,39 +41,32 @@ _REDUCED_ONLY = ("horizon", "shape", "change_cost", "max_power", "max_temperatur
 class Case(Section):
     """A whole case file: its sections, and the defaults and rules that join them."""
 
-    units: Literal["none", "SI", "SI-celsius"] = Key(
-        default="none", description="SI has temperatures in kelvin."
-    )
+    units: Literal["none", "SI", "SI-celsius"] = optional("SI has temperatures in kelvin.", "none")
     mesh: MeshSection
     material: MaterialSection = MaterialSection()
     time: TimeSection
-    contact: list[ContactSection] = Key(
-        default=[], description="Without one, the contact between two regions is perfect."
+    contact: list[ContactSection] = optional(
+        "Without one, the contact between two regions is perfect.", []
     )
     initial: InitialSection = InitialSection()
     heating: HeatingSection = HeatingSection()
-    boundary: dict[str, BoundarySection] = Key(
-        default={}, description="A side that is not named is insulated."
-    )
+    boundary: dict[str, BoundarySection] = optional("A side that is not named is insulated.", {})
     flow: FlowSection | None = None
-    inputs: dict[str, InputSection] = Key(
-        default={},
-        description="A number to be chosen. Its name works in every formula, and as a property.",
+    inputs: dict[str, InputSection] = optional(
+        "A number to be chosen. Its name works in every formula, and as a property.", {}
     )
-    unknowns: dict[str, UnknownSection] = Key(
-        default={}, description="A number for `fit` to find. It works wherever an input does."
+    unknowns: dict[str, UnknownSection] = optional(
+        "A number for `fit` to find. It works wherever an input does.", {}
     )
-    measured: list[MeasuredSection] = Key(
-        default=[], description="What `fit` matches. `run` ignores it."
-    )
+    measured: list[MeasuredSection] = optional("What `fit` matches. `run` ignores it.", [])
     control: ControlSection | None = optional(
         "Without it or inputs, the run is a plain simulation."
     )
     target: TargetSection | None = optional(
         "A field that is left out drops its terms from the cost."
     )
-    limit: list[LimitSection] = Key(
-        default=[], description="Any number of them. A plain simulation is checked against them."
+    limit: list[LimitSection] = optional(
+        "Any number of them. A plain simulation is checked against them.", []
     )
     solver: SolverSection = SolverSection()
     output: OutputSection = OutputSection()

@@ -30,30 +30,25 @@ class ControlSection(Section):
     boundary: Parts = optional(
         "The boundary, or boundaries, whose flux is chosen. With inputs it may be left out."
     )
-    min: Number = Key(default=0.0, description="The least flux. A negative value allows cooling.")
+    min: Number = optional("The least flux. A negative value allows cooling.", 0.0)
     max: Number | None = optional("The greatest flux.")
-    cost: NonNegative = Key(
-        default=1e-4,
-        description="The price of the flux, the paper's ν. With inputs, melted, minimise or "
+    cost: NonNegative = optional(
+        "The price of the flux, the paper's ν. With inputs, melted, minimise or "
         "limits, and no target temperature, it is 0 unless given.",
+        1e-4,
     )
-    horizon: Horizon = Key(
-        default=1,
-        description=(
-            "How many steps to look ahead. With inputs, melted, minimise or a limit at the end, "
-            'the default is "full".'
-        ),
+    horizon: Horizon = optional(
+        "How many steps to look ahead. With inputs, melted, minimise or a limit at the end, "
+        'the default is "full".',
+        1,
     )
-    shape: Shape = Key(
-        default="field",
-        description=(
-            "A value for each node, for each boundary, or for each footprint. min and max bound "
-            "each value."
-        ),
+    shape: Shape = optional(
+        "A value for each node, for each boundary, or for each footprint. min and max bound "
+        "each value.",
+        "field",
     )
-    change_cost: NonNegative = Key(
-        default=0.0,
-        description="The price of a change of flux from step to step. The flux starts at 0.",
+    change_cost: NonNegative = optional(
+        "The price of a change of flux from step to step. The flux starts at 0.", 0.0
     )
     max_power: Number | None = optional("A limit on the heat flow that the control supplies.")
     max_temperature: Number | None = optional("A limit on the temperature anywhere.")
@@ -130,8 +125,8 @@ class LimitSection(Section):
     at: list[Number] | None = optional("Instead of on: a point.")
     min: Field = optional("The least value: it may vary in time.")
     max: Field = optional("The greatest value: it may vary in time.")
-    when: Literal["always", "end"] = Key(
-        default="always", description="After every step, or at the end of the run."
+    when: Literal["always", "end"] = optional(
+        "After every step, or at the end of the run.", "always"
     )
 
     @pydantic.model_validator(mode="after")
@@ -146,12 +141,11 @@ class LimitSection(Section):
 class WeightsSection(Section):
     """`[target.weights]`: the weight of each misfit in the cost."""
 
-    temperature: NonNegative = Key(default=1.0, description="Of the temperature's misfit.")
-    gradient: NonNegative = Key(
-        default=1.0,
-        description="Of the gradient of that misfit. With inputs, it is 0 unless given.",
+    temperature: NonNegative = optional("Of the temperature's misfit.", 1.0)
+    gradient: NonNegative = optional(
+        "Of the gradient of that misfit. With inputs, it is 0 unless given.", 1.0
     )
-    solid_fraction: NonNegative = Key(default=1.0, description="Of the solid fraction's misfit.")
+    solid_fraction: NonNegative = optional("Of the solid fraction's misfit.", 1.0)
 
 
 class TargetSection(Section):
@@ -164,8 +158,8 @@ class TargetSection(Section):
         "What to make least. `minimize` is read too."
     )
     weights: WeightsSection = WeightsSection()
-    when: Literal["always", "end"] = Key(
-        default="always", description="At every step, or at the last step of the horizon."
+    when: Literal["always", "end"] = optional(
+        "At every step, or at the last step of the horizon.", "always"
     )
     length_scale: Positive | None = optional(
         "The unit of length in the cost: 1, or in SI units the shortest side of the mesh."

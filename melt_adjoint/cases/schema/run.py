@@ -34,22 +34,22 @@ class TimeSection(Section):
 class SolverSection(Section):
     """`[solver]`: the numerical methods and their settings."""
 
-    method: Literal["reduced", "penalty"] = Key(
-        default="reduced", description="The penalty method is the paper's own."
+    method: Literal["reduced", "penalty"] = optional(
+        "The penalty method is the paper's own.", "reduced"
     )
     optimizer: Literal["tao", "rol"] = Key(default="tao", description="For the reduced method.")
-    smoothing: NonNegative = Key(
-        default=1e-6, description="The width of the Heaviside, in units of L/c; 0 is exact."
+    smoothing: NonNegative = optional(
+        "The width of the Heaviside, in units of L/c; 0 is exact.", 1e-6
     )
-    heaviside: Literal["linear", "smooth"] = Key(
-        default="linear", description="The paper's ramp, or a twice-differentiable one."
+    heaviside: Literal["linear", "smooth"] = optional(
+        "The paper's ramp, or a twice-differentiable one.", "linear"
     )
     advection: Literal["upwind", "characteristics"] | None = optional(
         "How flow.velocity moves heat. By default it is the paper's characteristics for one "
         "material without units, and otherwise upwind."
     )
-    tolerance: Positive = Key(
-        default=1e-4, description="The estimated relative error of the flux at which to stop."
+    tolerance: Positive = optional(
+        "The estimated relative error of the flux at which to stop.", 1e-4
     )
     penalties: list[Positive] | None = optional(
         "The path of the penalty method. By default the paper's 40."
@@ -60,9 +60,8 @@ class SolverSection(Section):
     complementarity: NonNegative | None = optional(
         "End the path once the complementarity is at most this."
     )
-    petsc: dict[str, Any] = Key(
-        default={},
-        description="PETSc options: tao_... for TAO, others for the heat equation's linear solver.",
+    petsc: dict[str, Any] = optional(
+        "PETSc options: tao_... for TAO, others for the heat equation's linear solver.", {}
     )
 
     @pydantic.model_validator(mode="after")
@@ -81,12 +80,10 @@ class SolverSection(Section):
 class OutputSection(Section):
     """`[output]`: what a run writes, and how often."""
 
-    probes: list[list[Number]] = Key(
-        default=[], description="Points at which history.csv reports the fields."
-    )
-    fields: bool = Key(default=True, description="Whether to write ParaView files.")
-    report: bool = Key(default=True, description="Whether to draw the figures and the report.")
-    every: Count = Key(default=1, description="Steps between saved fields.")
+    probes: list[list[Number]] = optional("Points at which history.csv reports the fields.", [])
+    fields: bool = optional("Whether to write ParaView files.", True)
+    report: bool = optional("Whether to draw the figures and the report.", True)
+    every: Count = optional("Steps between saved fields.", 1)
     checkpoint_seconds: NonNegative | None = optional(
         "The time between checkpoints. By default 20 times what one takes to write, and at least 2."
     )

@@ -4,8 +4,13 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 
+import numpy as np
+from numpy.typing import NDArray
+
 from ...errors import InputError
 
+Array = NDArray[np.float64]
+Integers = NDArray[np.int64]
 #: The number of a line, and the text of one of its cells.
 Cell = tuple[int, str]
 #: The number of a line, and all its cells.

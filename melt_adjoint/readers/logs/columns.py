@@ -8,10 +8,12 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
+
 from ...errors import InputError, InputWarning, about
 from ..text import read_bytes
 from . import cells, files, names, stamps
-from .cells import Cell, Row, Stored, Unsaved
+from .cells import Array, Cell, Integers, Row, Stored, Unsaved
 from .names import Name
 from .sheet import Sheet, is_datum
 
@@ -30,7 +32,7 @@ class Remarks:
     def skip(self, reason: str, line: int) -> None:
         self.skipped.setdefault(reason, []).append(line)
 
-    def sentence(self, path: str | os.PathLike[str], content: str) -> str:
+    def sentence(self, path: str, content: str) -> str:
         skipped = ", ".join(
             f"{len(lines):,} {reason} ({some_lines(lines)})"
             for reason, lines in self.skipped.items()
@@ -46,6 +48,8 @@ def some_lines(lines: list[int]) -> str:
 
 @dataclass(frozen=True)
 class Column:
+    """One column of a table: its cells, and the texts round it that may state its unit."""
+
     name: str
     cells: list[Cell]
     #: What stands between the name and the readings, and after each reading.
@@ -62,10 +66,12 @@ class Column:
 
 
 class Columns:
-    """``key`` holds the times or temperatures, and ``value`` the readings."""
+    """The data of a sheet: its times or temperatures in ``key``, and its readings in ``value``."""
 
-    def __init__(self, sheet: Sheet, key: Name, value: Name, decimal: str | None) -> None:
-        self.header, self.remarks = sheet.header, Remarks()
+    def __init__(
+        self, path: str, sheet: Sheet, key: Name, value: Name, decimal: str | None
+    ) -> None:
+        self.path, self.header, self.remarks = path, sheet.header, Remarks()
         self.remarks.skipped |= {reason: lines for reason, lines in sheet.skipped.items() if lines}
         self._sheet = sheet
         self._key, self._value = sheet.index(key), sheet.index(value)
@@ -122,6 +128,17 @@ class Columns:
             [cell for row in [*above, *self._above] for cell in row[:200] if cell],
             [text for text in near if text not in ("", name)],
         )
+
+    def numbers(self, column: Column) -> Array:
+        """Of a column that must have one in every row."""
+        return np.array([cells.number(cell, self.mark, column.name) for cell in column.cells])
+
+    def without_repeats(self, rows: Integers, keys: Array, values: Array) -> Integers:
+        """These rows, less each that says just what the one before it does."""
+        is_new = np.r_[True, (np.diff(keys[rows]) != 0) | (np.diff(values[rows]) != 0)]
+        for place in rows[~is_new]:
+            self.remarks.skip("repeated", self.value.cells[place][0])
+        return rows[is_new]
 
     def _units_beside(self, index: int) -> list[dict[str, int]]:
         named = [place for place, name in enumerate(self.header) if _NAME_OF_UNITS.search(name)]
@@ -253,7 +270,9 @@ def opened(
         raise InputError(f"decimal: '{decimal}' must be '.' or ','.")
     data = read_bytes(Path(path), files.MOST_BYTES)
     with about(str(path)):
-        columns = Columns(files.read_sheet(data, [key, value], sheet), key, value, decimal)
+        columns = Columns(
+            str(path), files.read_sheet(data, [key, value], sheet), key, value, decimal
+        )
         yield columns
     for doubt in columns.remarks.doubts:
         warnings.warn(f"{path}: {doubt}", InputWarning, stacklevel=4)

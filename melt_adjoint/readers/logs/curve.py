@@ -4,20 +4,23 @@ import os
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ...errors import InputError
-from . import cells, readings, stated
+from . import readings
+from .cells import Array
 from .columns import opened
 from .names import Name
 from .readings import Missing
+from .stated import Conversion
 
 
 @dataclass(frozen=True)
-class Curve:
+class CurveData:
+    """The rows of a property against temperature, as read."""
+
     #: Rising. One that comes twice is a jump, from its first value to its second.
-    temperatures: NDArray[np.float64]
-    values: NDArray[np.float64]
+    temperatures: Array
+    values: Array
     #: One line for the user: the rows, their span, unit and range, and what was skipped.
     understood: str
 
@@ -34,23 +37,14 @@ def read_curve(
     sheet: Name | None = None,
     kind: str | None = None,
     system: str | None = None,
-) -> Curve:
+) -> CurveData:
     """Two columns of a file, in the case's units. A file that falls is read from its end."""
     with opened(path, temperature, value, decimal, sheet) as columns:
         key, column, remarks = columns.key, columns.value, columns.remarks
-        temperatures, in_degrees = stated.converted(
-            np.array([cells.number(cell, columns.mark, key.name) for cell in key.cells]),
-            key,
-            remarks,
-            unit=temperature_unit,
-            kind="temperature",
-            system=system,
-            key="temperature_unit",
-        )
+        of_key = Conversion(key, remarks, "temperature", system, "temperature_unit")
+        temperatures, in_degrees = of_key.apply(columns.numbers(key), temperature_unit)
         values = readings.read(column, columns.mark, missing, remarks)
-        values, in_unit = stated.converted(
-            values, column, remarks, unit=unit, kind=kind, system=system
-        )
+        values, in_unit = Conversion(column, remarks, kind, system).apply(values, unit)
         kept = np.flatnonzero(~np.isnan(values))
         steps = np.diff(temperatures[kept])
         if (steps <= 0).all():
@@ -61,10 +55,7 @@ def read_curve(
                 "two are sorted into one curve. Keep only one of them, if they differ."
             )
         kept = kept[np.argsort(temperatures[kept], kind="stable")]
-        is_new = np.r_[True, (np.diff(temperatures[kept]) != 0) | (np.diff(values[kept]) != 0)]
-        for place in kept[~is_new]:
-            remarks.skip("repeated", column.cells[place][0])
-        kept = kept[is_new]
+        kept = columns.without_repeats(kept, temperatures, values)
         temperatures, values = temperatures[kept], values[kept]
         for place in kept[2:][temperatures[2:] == temperatures[:-2]]:
             line, text = key.cells[place]
@@ -78,10 +69,10 @@ def read_curve(
             f"{len(kept):,} rows from T = {temperatures[0]:g} to {temperatures[-1]:g}{in_degrees}; "
             f"'{column.name}' from {values.min():g} to {values.max():g}{in_unit}"
         )
-        return Curve(temperatures, values, remarks.sentence(path, content))
+        return CurveData(temperatures, values, remarks.sentence(columns.path, content))
 
 
-def _goes_and_returns(steps: NDArray[np.float64]) -> bool:
+def _goes_and_returns(steps: Array) -> bool:
     """Whether each way covers much of the range over several rows, which noise does not."""
     rise, fall = steps[steps > 0], -steps[steps < 0]
     return min(len(rise), len(fall)) > 2 and 0.5 < rise.sum() / fall.sum() < 2

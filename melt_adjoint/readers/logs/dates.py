@@ -9,12 +9,9 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ...errors import InputError
-
-Array = NDArray[np.float64]
-Integers = NDArray[np.int64]
+from .cells import Array, Integers
 
 DAY = 86400.0
 _NUMERIC = re.compile(r"(\d{4}|\d\d?)([-./]) ?(\d\d?)\2 ?(\d{4}|\d\d?)\.?", re.ASCII)
@@ -27,7 +24,7 @@ _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? *", re.IGNOR
 _STAND_INS = (2001, 2002, 2003, 2004)
 
 
-class Reading(NamedTuple):
+class Interpretation(NamedTuple):
     """One way to read the dates."""
 
     times: Array
@@ -52,13 +49,15 @@ def elapsed(
     dates: Sequence[str], clock: Array, rows: int, column: str, date_format: str | None
 ) -> tuple[Array, str]:
     """The rows' seconds, and a remark on what was chosen. A date after the rows is the start."""
-    found: dict[bytes, Reading] = {}
+    found: dict[bytes, Interpretation] = {}
     for order in _orders(dates[:rows], date_format):
         with suppress(ValueError, OverflowError):
             parts = {date: _parts(date, order) for date in set(dates)}
             calendar = np.array([parts[date] for date in dates])
             for times, remark in _in_each_year(calendar, clock, rows):
-                found.setdefault(times.tobytes(), Reading(times, _format(dates[0], order), remark))
+                found.setdefault(
+                    times.tobytes(), Interpretation(times, _format(dates[0], order), remark)
+                )
     likely = _likely(list(found.values()), has_dots="." in dates[0])
     if len(likely) == 1:
         is_chosen = len({reading.date_format for reading in found.values()}) > 1
@@ -187,7 +186,7 @@ def _seconds(years: Integers, months: Integers, days: Integers, clock: Array, ro
     return (times[:rows] - (times.min() if len(times) == rows else times[-1])).round(9)
 
 
-def _likely(readings: list[Reading], *, has_dots: bool) -> list[Reading]:
+def _likely(readings: list[Interpretation], *, has_dots: bool) -> list[Interpretation]:
     """Those that the times themselves do not speak against, while any is left."""
     tests = (
         lambda times, steps: (steps >= 0).all() or (steps <= 0).all(),

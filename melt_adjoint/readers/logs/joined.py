@@ -4,10 +4,9 @@ import datetime
 import re
 
 import numpy as np
-from numpy.typing import NDArray
 
 from . import cells, names, stamps
-from .cells import Cell
+from .cells import Array, Cell
 from .columns import Columns
 from .dates import DAY
 
@@ -46,7 +45,7 @@ def whole_stamps(columns: Columns) -> list[Cell] | None:
     return whole
 
 
-def fractions_of_seconds(columns: Columns) -> NDArray[np.float64]:
+def fractions_of_seconds(columns: Columns) -> Array:
     """What a column of milliseconds, straight after the clock, adds to each stamp."""
     texts = [text for _, text in columns.key.cells]
     index = columns.key.index + 1 + (":" not in texts[0])
@@ -59,7 +58,7 @@ def fractions_of_seconds(columns: Columns) -> NDArray[np.float64]:
     return np.zeros(len(texts))
 
 
-def doubt_unread_days(columns: Columns, times: NDArray[np.float64]) -> None:
+def doubt_unread_days(columns: Columns, times: Array) -> None:
     """For a clock with no dates: a column of days that changes when the clock says it does not."""
     first = stamps.parse(columns.key.cells[0][1])
     if first is None or first.date or _NAME_OF_DURATIONS.search(columns.key.name):

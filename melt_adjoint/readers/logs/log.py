@@ -3,16 +3,16 @@
 import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ...errors import InputError
-from . import cells, readings, stated, times
+from . import cells, readings, times
+from .cells import Array
 from .columns import Columns, opened, some_lines
 from .names import Name
 from .readings import Missing
+from .stated import Conversion
 from .times import Start
 
 _MOMENT = 1e-7  # The length of a jump, as a share of the time to the nearest row.
@@ -20,9 +20,11 @@ _MOMENT = 1e-7  # The length of a jump, as a share of the time to the nearest ro
 
 @dataclass(frozen=True)
 class Log:
+    """The rows of a log that have a reading."""
+
     #: In seconds, rising.
-    times: NDArray[np.float64]
-    values: NDArray[np.float64]
+    times: Array
+    values: Array
     #: One line for the user: the rows, their span, unit and range, and what was skipped.
     understood: str
     #: The usual time between two rows, with or without a reading; 0 if there is only one.
@@ -47,35 +49,29 @@ def read_log(
     """The rows of a file that have a reading. The arguments are those of `read_table`."""
     with opened(path, time, value, decimal, sheet) as columns:
         seconds = times.seconds(columns, time_scale, start, date_format)
-        return log_of(path, columns, seconds, unit, missing, kind, system)
+        return log_of(columns, seconds, unit, missing, kind, system)
 
 
 def log_of(
-    path: str | os.PathLike[str],
     columns: Columns,
-    seconds: NDArray[np.float64],
+    seconds: Array,
     unit: str | None,
     missing: Missing,
     kind: str | None,
     system: str | None,
 ) -> Log:
     column, remarks = columns.value, columns.remarks
-    is_schedule = _is_schedule(path, columns, seconds)
+    is_schedule = _is_schedule(columns, seconds)
     values = readings.read(column, columns.mark, missing, remarks, is_exact=is_schedule)
-    values, in_unit = stated.converted(
-        values, column, remarks, unit=unit, kind=kind, system=system, is_only_name=is_schedule
-    )
+    conversion = Conversion(column, remarks, kind, system)
+    values, in_unit = conversion.apply(values, unit, is_only_name=is_schedule)
     steps = abs(np.diff(seconds))
     interval = float(np.median(steps[steps > 0])) if steps.any() else 0.0
 
     kept = np.flatnonzero(~np.isnan(values))
     if (np.diff(seconds[kept]) <= 0).all() and seconds[kept[0]] > seconds[kept[-1]]:
         kept = kept[::-1]
-    # A row that is written twice says nothing new.
-    is_new = np.r_[True, (np.diff(seconds[kept]) != 0) | (np.diff(values[kept]) != 0)]
-    for place in kept[~is_new]:
-        remarks.skip("repeated", column.cells[place][0])
-    kept = kept[is_new]
+    kept = columns.without_repeats(kept, seconds, values)
     seconds, values = seconds[kept], values[kept]
     seconds = _with_jumps(seconds, values, np.array([column.cells[n][0] for n in kept]), columns)
     content = (
@@ -83,12 +79,10 @@ def log_of(
         f"{seconds[-1]:.10g}{' s' * (system != 'none')}; '{column.name}' from {values.min():g} to "
         f"{values.max():g}{in_unit}"
     )
-    return Log(seconds, values, remarks.sentence(path, content), interval)
+    return Log(seconds, values, remarks.sentence(columns.path, content), interval)
 
 
-def _with_jumps(
-    seconds: NDArray[np.float64], values: NDArray[np.float64], lines: NDArray[Any], columns: Columns
-) -> NDArray[np.float64]:
+def _with_jumps(seconds: Array, values: Array, lines: Array, columns: Columns) -> Array:
     """The times, with the second of two rows at one time put a moment later."""
     steps = np.diff(seconds)
     for line in lines[1:][steps < 0]:
@@ -120,13 +114,11 @@ def _with_jumps(
     return seconds
 
 
-def _is_schedule(
-    path: str | os.PathLike[str], columns: Columns, seconds: NDArray[np.float64]
-) -> bool:
+def _is_schedule(columns: Columns, seconds: Array) -> bool:
     """Whether a run wrote this. Under another name, its jumps give it away."""
     header = columns.header
     if header[0] != "time" or not all(map(str.isidentifier, header)) or columns.value.labels:
         return False
     steps = np.diff(seconds)
     has_jump = ((steps > 0) & (steps < 2e-7 * steps.max(initial=0))).any()
-    return Path(path).name == "schedule.csv" or bool(has_jump and seconds[0] == 0)
+    return Path(columns.path).name == "schedule.csv" or bool(has_jump and seconds[0] == 0)

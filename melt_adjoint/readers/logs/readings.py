@@ -4,10 +4,10 @@ import re
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ...errors import InputError
 from . import cells
+from .cells import Array
 from .columns import Column, Remarks, some_lines
 
 Missing = float | str | Sequence[float | str] | None
@@ -25,7 +25,7 @@ _NO_NUMBER = re.compile(r"\D*|#DIV/0!|-?1\.#(?:INF|IND|QNAN)\d*|(?i:err(?:or)?) 
 
 def read(
     column: Column, mark: str, missing: Missing, remarks: Remarks, *, is_exact: bool = False
-) -> NDArray[np.float64]:
+) -> Array:
     """NaN where there is no reading. ``is_exact`` says that no number is a logger's code."""
     listed = [missing] if isinstance(missing, str | int | float) else list(missing or ())
     words = {entry.strip().casefold() for entry in listed if isinstance(entry, str)}
@@ -81,7 +81,7 @@ def _describe(column: Column, places: list[int]) -> str:
     return f"{lines}: column '{column.name}' has '{column.cells[places[0]][1][:40]}'"
 
 
-def _codes(values: NDArray[np.float64]) -> list[int]:
+def _codes(values: Array) -> list[int]:
     """The places of the usual codes for no reading, unless the readings near them are alike."""
     is_code = np.isin(values, _CODES)
     suspects, trusted = np.flatnonzero(is_code), np.flatnonzero(~is_code & ~np.isnan(values))

@@ -19,6 +19,8 @@ _LOOK_ALIKES = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | dict.fr
 
 @dataclass(frozen=True)
 class Sheet:
+    """A table as text, with what its file says about how to read it."""
+
     header: list[str]
     #: All that follow the header, but for empty ones: units, readings and notes.
     rows: list[Row]

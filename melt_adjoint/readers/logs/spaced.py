@@ -14,6 +14,8 @@ from .sheet import Sheet, find_header, is_data, is_datum
 
 
 class Word(NamedTuple):
+    """A piece of a line, with its place in it."""
+
     text: str
     start: int
     end: int

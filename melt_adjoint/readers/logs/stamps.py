@@ -7,11 +7,10 @@ from datetime import datetime
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ...errors import InputError
 from . import dates
-from .cells import Cell
+from .cells import Array, Cell
 from .dates import DAY, as_date
 
 _LONGEST = 64
@@ -34,6 +33,8 @@ _HOURS_FIRST, _MINUTES_FIRST = "%H:%M", "%M:%S"
 
 
 class Stamp(NamedTuple):
+    """A date, a clock time or both, with the date still as text."""
+
     date: str
     #: Since midnight, or None for a date alone.
     seconds: float | None
@@ -99,7 +100,7 @@ def without_year(month: int, day: int) -> str:
 
 def seconds_from_start(
     cells: Sequence[Cell], column: str, date_format: str | None, start: str | None
-) -> tuple[NDArray[np.float64], str]:
+) -> tuple[Array, str]:
     """The seconds since the start or the earliest row, and a remark on any order chosen."""
     stamps = [_read(cell, column, date_format) for cell in cells]
     for (line, text), stamp in zip(cells, stamps, strict=True):
@@ -177,7 +178,7 @@ def _read_start(start: str, first: Stamp, date_format: str | None) -> Stamp:
     return Stamp(stamp.date or first.date, stamp.seconds, ahead)
 
 
-def _undated(clock: NDArray[np.float64], rows: int, period: float) -> NDArray[np.float64]:
+def _undated(clock: Array, rows: int, period: float) -> Array:
     falls = -np.diff(clock[:rows])
     turns = (period / 2 < falls) & (falls < period)  # Past midnight.
     times = clock[:rows] + period * np.r_[0, np.cumsum(turns)]

@@ -5,16 +5,15 @@ import math
 import re
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ...errors import InputError, about
 from .. import units
 from . import cells, joined, names, stamps
+from .cells import Array
 from .columns import Column, Columns
 from .dates import DAY
 from .joined import COMPACT_DATE, SERIALS
 
-Array = NDArray[np.float64]
 Start = float | str | datetime.date | datetime.time | None
 
 _EPOCHS = (6e8, 4.3e9)  # Seconds: from 1989 on Unix's count, to 2040 on LabVIEW's.
@@ -72,11 +71,10 @@ def _is_finite(value: object) -> bool:
 
 def _compact_format(column: Column) -> str | None:
     """That of dates such as 20260317, or of hours such as 2026031723."""
+    is_dated = _NAME_OF_DATES.search(column.name)
     for hours, date_format in (("", "%Y%m%d"), ("(?:[01][0-9]|2[0-3])", "%Y%m%d%H")):
         pattern = re.compile(COMPACT_DATE.pattern + hours)
-        if _NAME_OF_DATES.search(column.name) and all(
-            pattern.fullmatch(t) for _, t in column.cells
-        ):
+        if is_dated and all(pattern.fullmatch(text) for _, text in column.cells):
             return date_format
     return None
 
@@ -85,7 +83,7 @@ def _from_numbers(
     columns: Columns, time_scale: float | None, start: Start, date_format: str | None
 ) -> Array:
     column, notes = columns.key, columns.remarks.notes
-    numbers = np.array([cells.number(cell, columns.mark, column.name) for cell in column.cells])
+    numbers = columns.numbers(column)
     scale = float(time_scale) if time_scale is not None else _stated_scale(columns)
     if date_format == "serial" or (
         date_format is None

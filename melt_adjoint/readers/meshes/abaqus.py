@@ -16,7 +16,7 @@ from .abaqus_types import faces_of, shape_of
 from .allowance import EXPORT
 from .cards import LINE_BYTES, Card, Deck
 from .cell_list import Integers
-from .source import NO_GROUP, SHAPES, Source
+from .source import NO_GROUP, SHAPES, RawMesh
 
 _GENERATORS = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "SYSTEM")
 _FLATTEN = "Export the mesh with every node and element written out, in Cartesian coordinates."
@@ -39,7 +39,7 @@ class _Group:
 
 @dataclass
 class _Scope:
-    """An instance, or the rest of the model. Keyed by "NSET" for nodes and "ELSET" for elements."""
+    """The numbering of an instance, or of the rest: by "NSET" for nodes, "ELSET" for elements."""
 
     instance: str = ""
     indices: dict[str, dict[int, int]] = field(default_factory=lambda: defaultdict(dict))
@@ -48,14 +48,16 @@ class _Scope:
     made: dict[Card, range] = field(default_factory=dict)
 
 
-def read_abaqus(path: Path) -> Source:
+def read_abaqus(path: Path) -> RawMesh:
     deck = Deck(path)
-    source = _Model(deck).source()
+    source = _AbaqusModel(deck).source()
     source.files = deck.included
     return source
 
 
-class _Model:
+class _AbaqusModel:
+    """Carries out a deck's cards, and collects the nodes, elements and groups that they make."""
+
     def __init__(self, deck: Deck) -> None:
         self._allowance = deck.allowance
         self._points: list[list[float]] = []
@@ -242,8 +244,8 @@ class _Model:
             )
             yield f"{group.instance}." * bool(group.instance and is_ambiguous) + group.name, group
 
-    def source(self) -> Source:
-        source = Source(np.reshape(self._points, (-1, 3)), allowance=self._allowance)
+    def source(self) -> RawMesh:
+        source = RawMesh(np.reshape(self._points, (-1, 3)), allowance=self._allowance)
         types = {kind for kind, _ in self._elements}
         if unknown := sorted(kind for kind in types if not shape_of(kind)[0]):
             message = f"has elements of type {', '.join(unknown)[:80]}, which are not supported"
@@ -271,7 +273,7 @@ class _Model:
             self._add(source, name, group)
         return source
 
-    def _add(self, source: Source, name: str, group: _Group) -> None:
+    def _add(self, source: RawMesh, name: str, group: _Group) -> None:
         for label, members in group.members.items():
             if group.kind == "NSET":
                 source.node_sets.append((name, NO_GROUP, np.fromiter(members, np.int64)))

@@ -22,9 +22,11 @@ EXPORT = "Export the mesh again."
 class Allowance:
     """Counts the bytes that reading makes, and refuses a file before it makes too many."""
 
-    def __init__(self) -> None:
+    def __init__(self, file: Path | None = None) -> None:
         self._on_disk: dict[Path, int] = {}
         self._spent = 0.0
+        if file is not None:
+            self.admit(file)
 
     @property
     def most(self) -> float:
@@ -60,9 +62,3 @@ class Allowance:
             chunks = math.prod(-(-n // length) for n, length in zip(counts, chunk, strict=True))
             self.spend(_CHUNK_BYTES * chunks + dataset.dtype.itemsize * math.prod(chunk))
         return np.array(dataset[part])
-
-
-def allowance_for(file: Path) -> Allowance:
-    allowance = Allowance()
-    allowance.admit(file)
-    return allowance

@@ -17,6 +17,8 @@ _OPTION = re.compile(r"[A-Za-z][\w ]*=|(?:GENERATE|INTERNAL|UNSORTED)\s*(?:,|$)"
 
 @dataclass(eq=False)
 class Card:
+    """A keyword's line, with its options and the lines of data below it."""
+
     keyword: str
     options: dict[str, str]
     where: str
@@ -34,6 +36,8 @@ class Card:
 
 
 class Deck:
+    """All the cards of an input file, in order."""
+
     def __init__(self, path: Path) -> None:
         self.cards = [Card("", {}, "line 1")]
         self.included: list[Path] = []

@@ -15,7 +15,7 @@ Integers: TypeAlias = NDArray[np.int64]
 
 @dataclass(frozen=True)
 class CellList:
-    """A cell may be in several regions, and a facet in several boundaries."""
+    """A mesh of simplices. A cell may be in several regions, and a facet in several boundaries."""
 
     points: Reals
     #: A row of indices into the points for each cell.

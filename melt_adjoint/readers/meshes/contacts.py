@@ -11,11 +11,17 @@ from .gaps import open_gaps
 
 
 def with_contacts(domain: Domain, pairs: Iterable[Sequence[Part]]) -> Domain:
-    """A domain in which each pair of regions is parted by a gap, a millionth of a cell thick.
+    """Part each pair of regions by a gap, a millionth of a cell thick.
 
-    Its ``gaps`` give the number of each gap's cells. With a conductivity of
-    ``conductance * gap_thickness()`` there, the flux across is the conductance times the jump in
-    temperature. A named boundary that lies between a pair stays on the first of the two.
+    With a conductivity of ``conductance * gap_thickness()`` there, the flux across is the
+    conductance times the jump in temperature.
+
+    Args:
+        domain: One whose regions touch.
+        pairs: Two regions each. A named boundary between them stays on the first.
+
+    Returns:
+        A new domain, whose ``gaps`` give the number of each gap's cells.
     """
     numbers = []
     for pair in pairs:

@@ -1,6 +1,7 @@
 """From a cell list on the first rank to a `Domain` on all ranks, and back."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import firedrake as fd
 import numpy as np
@@ -18,13 +19,7 @@ def to_domain(make: Callable[[], CellList], ranks: Ranks, *, axisymmetric: bool)
 
     def outline() -> CellList:
         made.append(whole := make())
-        return CellList(
-            whole.points[:0],
-            whole.cells[:0],
-            region_names=whole.region_names,
-            boundary_names=whole.boundary_names,
-            gaps=whole.gaps,
-        )
+        return replace(whole, points=whole.points[:0], cells=whole.cells[:0], regions={}, facets={})
 
     shared = ranks.on_root(outline)
     cells, points = (made[0].cells, made[0].points) if made else (None, None)

@@ -10,12 +10,12 @@ import numpy as np
 
 from ...errors import InputError
 from ..text import read_bytes
-from .allowance import MOST_BYTES, allowance_for
+from .allowance import MOST_BYTES, Allowance
 from .cell_list import place
 from .child import allow
 from .msh import parse_msh
 from .script import BREAK, GOES_ON, SafeCopy
-from .source import Source
+from .source import RawMesh
 
 _CELLS_ACROSS = 20
 _CELLS_ROUND_A_CIRCLE = 12
@@ -31,7 +31,7 @@ _COARSER = f"Raise its sizes or mesh.cell_size, or {_BY_HAND}"
 
 def mesh_drawing(
     path: Path, cell_size: float | None, scale: float, most_nodes: dict[int, float]
-) -> Source:
+) -> RawMesh:
     """``cell_size`` is a length after scaling. ``most_nodes`` is by dimension."""
     _allow(_DRAWING_SECONDS + _SECONDS_PER_BYTE * path.stat().st_size, _SHORTER)
     with tempfile.TemporaryDirectory() as folder:
@@ -76,7 +76,7 @@ def mesh_drawing(
             raise InputError(f"cannot be meshed. Gmsh says: {words[:300]}") from None
         finally:
             gmsh.finalize()
-        source = parse_msh(read_bytes(saved, MOST_BYTES), allowance_for(saved))
+        source = parse_msh(read_bytes(saved, MOST_BYTES), Allowance(saved))
     source.names = {key: name.replace(BREAK, "") for key, name in source.names.items()}
     source.notes += notes
     source.files = script.included if script else []

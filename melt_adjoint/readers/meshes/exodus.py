@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...errors import InputError
-from .allowance import allowance_for
+from .allowance import Allowance
 from .cell_list import Integers, Sides
-from .source import SHAPES, Source, padded_name
+from .source import SHAPES, RawMesh, padded_name
 
 _SHAPES = {
     "SPH|CIR": "point",
@@ -28,7 +28,9 @@ _WANTED = re.compile(
 )
 
 
-class _Block(NamedTuple):
+class _ElementBlock(NamedTuple):
+    """Elements of one type, which are a region or a boundary."""
+
     number: int
     name: str
     kind: str
@@ -39,26 +41,28 @@ class _Block(NamedTuple):
 
 
 class _SideSet(NamedTuple):
+    """A boundary, as elements and the number of a side of each."""
+
     number: int
     name: str
     elements: Integers
     sides: Integers
 
-    def within(self, block: _Block) -> "_SideSet":
+    def within(self, block: _ElementBlock) -> "_SideSet":
         """Its part in a block, with the elements counted from 0 there."""
         here = (self.elements >= block.first) & (self.elements < block.first + len(block.rows))
         return self._replace(elements=self.elements[here] - block.first, sides=self.sides[here])
 
 
-def read_exodus(path: Path) -> Source:
-    allowance = allowance_for(path)
+def read_exodus(path: Path) -> RawMesh:
+    allowance = Allowance(path)
     with _variables(path) as found:
         arrays = {name: allowance.unpack(data) for name, (data, _) in found.items()}
         kinds = {name: np.array(kind, "S").tobytes() for name, (_, kind) in found.items()}
     axes = arrays.get("coord", [arrays[f"coord{a}"] for a in "xyz" if f"coord{a}" in arrays])
     if not len(axes):
         raise InputError("has no coordinates, so it is not an Exodus II mesh.")
-    source = Source(np.transpose(axes).astype(float), allowance=allowance)
+    source = RawMesh(np.transpose(axes).astype(float), allowance=allowance)
 
     def sets(kind: str, variable: str) -> Iterator[tuple[int, int, str]]:
         """The place in the file, the number and the name of each that is not empty."""
@@ -75,7 +79,7 @@ def read_exodus(path: Path) -> Source:
         shape = next((shape for start, shape in _SHAPES.items() if re.match(start, kind)), None)
         if shape is None:
             raise InputError(f"has elements of type '{kind}', which are not supported.")
-        blocks.append(_Block(number, name, kind, shape, rows, first))
+        blocks.append(_ElementBlock(number, name, kind, shape, rows, first))
         first += len(rows)
 
     side_sets = [
@@ -96,7 +100,7 @@ def read_exodus(path: Path) -> Source:
     return source
 
 
-def _add_blocks(source: Source, blocks: list[_Block], side_sets: list[int]) -> None:
+def _add_blocks(source: RawMesh, blocks: list[_ElementBlock], side_sets: list[int]) -> None:
     """A block of facets is a boundary. If a side set has its number, it gets another."""
     dimension = max((SHAPES[block.shape][0] for block in blocks), default=0)
     spare = max([0, *side_sets, *(block.number for block in blocks)])
@@ -109,7 +113,9 @@ def _add_blocks(source: Source, blocks: list[_Block], side_sets: list[int]) -> N
             source.names[SHAPES[shape][0], number] = name
 
 
-def _count_faces_as_sides(source: Source, blocks: list[_Block], side_sets: list[_SideSet]) -> bool:
+def _count_faces_as_sides(
+    source: RawMesh, blocks: list[_ElementBlock], side_sets: list[_SideSet]
+) -> bool:
     """Whether a plain triangle's first two sides are its faces, as a shell's are.
 
     The format says so of one with three coordinates, but libMesh and others count only its edges.
@@ -139,7 +145,9 @@ def _count_faces_as_sides(source: Source, blocks: list[_Block], side_sets: list[
     return has_faces
 
 
-def _add_sides(source: Source, block: _Block, side_sets: list[_SideSet], has_faces: bool) -> None:
+def _add_sides(
+    source: RawMesh, block: _ElementBlock, side_sets: list[_SideSet], has_faces: bool
+) -> None:
     own = [side_set.within(block) for side_set in side_sets]
     dimension, corners = SHAPES[block.shape]
     is_facet = dimension == source.dimension - 1

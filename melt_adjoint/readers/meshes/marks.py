@@ -9,7 +9,7 @@ import numpy as np
 
 from ...errors import InputError, suggestion
 from .cell_list import Integers
-from .source import NO_GROUP, Source
+from .source import NO_GROUP, RawMesh
 
 _BOOKKEEPING = re.compile(r"vtk|gmsh:(?!physical)|(global|pedigree).*id|ghost|processor", re.I)
 _USUAL = re.compile(r"gmsh:physical|CellEntityIds|MaterialIDs?|cell_tags|medit:ref", re.I)
@@ -53,7 +53,7 @@ def check_wanted(wanted: str | None, grids: list[Grid]) -> None:
         )
 
 
-def add_grid(source: Source, grid: Grid, wanted: str | None) -> None:
+def add_grid(source: RawMesh, grid: Grid, wanted: str | None) -> None:
     """Enter its cells with their groups, and its sets of points."""
     for shape, rows, _ in grid.blocks:
         source.add(shape, rows)
@@ -66,7 +66,7 @@ def add_grid(source: Source, grid: Grid, wanted: str | None) -> None:
             source.node_sets.append((name, NO_GROUP, np.flatnonzero(values == number)))
 
 
-def _groups(source: Source, grid: Grid, wanted: str | None) -> Iterator[tuple[int | str, Any]]:
+def _groups(source: RawMesh, grid: Grid, wanted: str | None) -> Iterator[tuple[int | str, Any]]:
     """Each with a mask over the cells."""
     arrays = whole_arrays(grid.cell_arrays, grid.count, wanted)
     named = {name: _named_sets(name, values) for name, values in arrays.items()}

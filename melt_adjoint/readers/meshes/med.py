@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from .allowance import allowance_for
-from .source import NO_GROUP, Source, padded_name
+from .allowance import Allowance
+from .source import NO_GROUP, RawMesh, padded_name
 
 _KINDS = {
     "point": "PO1",
@@ -27,10 +27,10 @@ _KINDS = {
 _SHAPES = {kind: shape for shape, kinds in _KINDS.items() for kind in kinds.split()}
 
 
-def read_med(path: Path) -> Source:
+def read_med(path: Path) -> RawMesh:
     import h5py
 
-    allowance = allowance_for(path)
+    allowance = Allowance(path)
     unpack = allowance.unpack
     with h5py.File(path, "r") as file:
         names = list(file.get("ENS_MAA", ()))
@@ -44,7 +44,7 @@ def read_med(path: Path) -> Source:
         def table(dataset: Any) -> Any:
             return unpack(dataset).reshape(-1, int(dataset.attrs["NBR"])).T
 
-        source = Source(table(mesh["NOE/COO"]).astype(float), allowance=allowance)
+        source = RawMesh(table(mesh["NOE/COO"]).astype(float), allowance=allowance)
         groups = _groups(families.get("ELEME", {}), unpack)
         for kind, block in mesh.get("MAI", {}).items():
             if kind not in _SHAPES:

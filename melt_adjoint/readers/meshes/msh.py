@@ -14,7 +14,7 @@ import numpy as np
 from ...errors import InputError
 from ..text import decode
 from .allowance import Allowance
-from .source import NO_GROUP, SHAPES, Source
+from .source import NO_GROUP, SHAPES, RawMesh
 
 # For each shape, Gmsh's numbers for its elements, each with its count of nodes.
 _NODE_COUNTS = {
@@ -70,7 +70,7 @@ class _Numbers:
             raise ValueError("the section is too long")
 
 
-def parse_msh(data: bytes, allowance: Allowance | None = None) -> Source:
+def parse_msh(data: bytes, allowance: Allowance | None = None) -> RawMesh:
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         data = (decode(data) or "").encode()
     header = re.search(rb"\$MeshFormat\s+(\S+)\s+([01])\s+(\d+)", data[:100_000])
@@ -107,7 +107,7 @@ def parse_msh(data: bytes, allowance: Allowance | None = None) -> Source:
     return source
 
 
-def _source(data: bytes, version: str, binary: bool, allowance: Allowance) -> Source:
+def _source(data: bytes, version: str, binary: bool, allowance: Allowance) -> RawMesh:
     drawn = 0
     if version.startswith("2"):
         (tags, points), blocks = _nodes_2(data, binary), _elements_2(data, binary)
@@ -117,7 +117,7 @@ def _source(data: bytes, version: str, binary: bool, allowance: Allowance) -> So
         tags, points = _nodes_4(data, binary, is_old)
         blocks = _elements_4(data, binary, is_old, groups, allowance)
         drawn = max((dimension for dimension, _ in groups), default=0)
-    source = Source(np.array(points), drawn_dimension=drawn, allowance=allowance)
+    source = RawMesh(np.array(points), drawn_dimension=drawn, allowance=allowance)
     order = np.argsort(tags)
     for (shape, group), rows in blocks.items():
         nodes = np.concatenate(rows)

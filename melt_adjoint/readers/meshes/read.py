@@ -11,13 +11,13 @@ from pathlib import Path
 import firedrake as fd
 import numpy as np
 
-from ...errors import InputError, InputWarning
+from ...errors import InputError, InputWarning, UnreadableFile
 from ...physics.domain import Domain
 from ...physics.fields import number
 from ...ranks import Ranks
 from ..text import read_bytes
 from .abaqus import read_abaqus
-from .allowance import MOST_BYTES, allowance_for
+from .allowance import MOST_BYTES, Allowance
 from .box import check_memory, memory_at_hand, most_nodes
 from .cell_list import CellList
 from .child import in_child
@@ -28,7 +28,7 @@ from .med import read_med
 from .msh import parse_msh
 from .script import DRAWINGS
 from .simplices import are_corners, simplices
-from .source import Source
+from .source import RawMesh
 from .vtu import read_vtu
 from .xdmf import read_xdmf
 
@@ -57,9 +57,15 @@ def read_mesh(
 ) -> Domain:
     """Read a Gmsh, Abaqus, MED, Exodus, VTK or XDMF mesh, or mesh a ``.geo`` or STEP file.
 
-    The file's start, or else its ending, tells the format. ``scale`` multiplies every coordinate.
-    ``cell_size`` is the size of a drawing's cells, after scaling. ``groups`` names the array of a
-    VTK or XDMF file that numbers its parts.
+    Args:
+        path: The file. Its start, or else its ending, tells the format.
+        scale: Multiplies every coordinate.
+        axisymmetric: Whether x is the radius of a body of revolution.
+        cell_size: The size of a drawing's cells, after scaling.
+        groups: The array of a VTK or XDMF file that numbers its parts.
+
+    Returns:
+        A `Domain` with the file's boundaries and regions.
     """
     return read_with_files(Path(path), scale, axisymmetric, cell_size, groups)[0]
 
@@ -67,7 +73,16 @@ def read_mesh(
 def read_gmsh(
     path: str | os.PathLike[str], *, scale: float = 1.0, axisymmetric: bool = False
 ) -> Domain:
-    """Read a mesh with its physical names. ``scale`` multiplies every coordinate."""
+    """Read a Gmsh mesh, as `read_mesh` does.
+
+    Args:
+        path: The file.
+        scale: Multiplies every coordinate.
+        axisymmetric: Whether x is the radius of a body of revolution.
+
+    Returns:
+        A `Domain` with the file's physical names.
+    """
     return read_mesh(path, scale=scale, axisymmetric=axisymmetric)
 
 
@@ -97,21 +112,23 @@ def read_with_files(
 
 def read_cell_list(
     path: Path, scale: float = 1.0, cell_size: float | None = None, groups: str | None = None
-) -> tuple[CellList, Source]:
+) -> tuple[CellList, RawMesh]:
     data = read_bytes(path, MOST_BYTES)
     try:
         source = _read(path, data, scale, cell_size, groups)
         if source.dimension:
             check_memory(are_corners(source).sum(), source.dimension, "is too large")
         mesh = simplices(source)
+    except UnreadableFile:
+        raise
     except InputError as error:
-        raise InputError(f"{path} {str(error).removeprefix(f'{path} ')}") from None
+        raise InputError(f"{path} {error}") from None
     return replace(mesh, points=mesh.points * scale), source
 
 
 def _read(
     path: Path, data: bytes, scale: float, cell_size: float | None, groups: str | None
-) -> Source:
+) -> RawMesh:
     start = data[:1000].removeprefix(codecs.BOM_UTF8).lstrip()
     ending = next((e for mark, e in _STARTS.items() if re.match(mark, start)), path.suffix.lower())
     whole_path, memory = path.absolute(), memory_at_hand()
@@ -126,7 +143,7 @@ def _read(
         return in_child(partial(_WITH_SETS[ending], whole_path), memory)
     if ending in _WITH_ARRAYS:
         return in_child(partial(_WITH_ARRAYS[ending], whole_path, groups), memory)
-    return read_abaqus(path) if ending == ".inp" else parse_msh(data, allowance_for(path))
+    return read_abaqus(path) if ending == ".inp" else parse_msh(data, Allowance(path))
 
 
 def warn_if_millimetres(domain: Domain, file: str | None) -> None:

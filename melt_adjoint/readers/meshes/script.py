@@ -37,7 +37,7 @@ _OPENERS, _CLOSERS = {"If", "For", "Macro", "Function"}, {"EndIf", "EndFor", "Re
 
 
 class SafeCopy:
-    """``path`` is the copy, in the folder, with the scripts that it includes written into it.
+    """A checked copy of a script at ``path``, with the scripts that it includes written into it.
 
     If the script makes its own mesh, ``path`` only draws, and ``rest`` goes on from its `Mesh`.
     ``included`` are the other files that it reads.

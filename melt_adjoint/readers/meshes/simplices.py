@@ -8,14 +8,14 @@ from numpy.typing import NDArray
 from ...errors import InputError
 from .cell_list import CellList, Integers, find_rows, label
 from .soundness import check_sound
-from .source import FACE_SHAPES, FACES, NO_GROUP, SHAPES, Source
+from .source import FACE_SHAPES, FACES, NO_GROUP, SHAPES, RawMesh
 from .split import Splitter
 
 _BODIES = ("point", "curve", "surface", "volume")
 _MOST_PER_NODE = 100  # A mesh of tetrahedra has about 6 cells and 12 facets for each node.
 
 
-def simplices(source: Source) -> CellList:
+def simplices(source: RawMesh) -> CellList:
     """The cells of the highest dimension, each once, and only the points that they use."""
     dimension = _dimension(source)
     _check_counts(source, dimension)
@@ -75,7 +75,7 @@ def simplices(source: Source) -> CellList:
     return mesh
 
 
-def are_corners(source: Source) -> NDArray[np.bool_]:
+def are_corners(source: RawMesh) -> NDArray[np.bool_]:
     """For each point, whether a cell has it."""
     is_used = np.zeros(len(source.points), dtype=bool)
     for groups in _by_shape(source, source.dimension).values():
@@ -84,7 +84,7 @@ def are_corners(source: Source) -> NDArray[np.bool_]:
     return is_used
 
 
-def _check_counts(source: Source, dimension: int) -> None:
+def _check_counts(source: RawMesh, dimension: int) -> None:
     """Refuse cells that are repeated without end, before the work of sorting them."""
     nodes = are_corners(source).sum()
     for of in (dimension, dimension - 1):
@@ -96,7 +96,7 @@ def _check_counts(source: Source, dimension: int) -> None:
                 )
 
 
-def _names(source: Source, dimension: int) -> dict[str, int]:
+def _names(source: RawMesh, dimension: int) -> dict[str, int]:
     """Groups that share a name are told apart by their numbers."""
     names = {number: name for (of, number), name in source.names.items() if of == dimension}
     counts = Counter(names.values())
@@ -106,7 +106,7 @@ def _names(source: Source, dimension: int) -> dict[str, int]:
     return {name + f".{number}" * (counts[name] > 1): number for number, name in names.items()}
 
 
-def _by_shape(source: Source, dimension: int) -> dict[str, dict[int, Integers]]:
+def _by_shape(source: RawMesh, dimension: int) -> dict[str, dict[int, Integers]]:
     found = dict[str, dict[int, Integers]]()
     for (shape, number), blocks in source.elements.items():
         if SHAPES[shape][0] == dimension:
@@ -114,7 +114,7 @@ def _by_shape(source: Source, dimension: int) -> dict[str, dict[int, Integers]]:
     return found
 
 
-def _dimension(source: Source) -> int:
+def _dimension(source: RawMesh) -> int:
     if not (np.abs(source.points) < 1e50).all():
         raise InputError("is damaged: a coordinate is not a number, or is absurdly large.")
     dimension = source.dimension
@@ -130,9 +130,8 @@ def _dimension(source: Source) -> int:
     extents = np.ptp(source.points[are_corners(source)], axis=0)
     if not extents.any():
         raise InputError("has only cells of no size. Mesh it again.")
-    if len(extents) < dimension or extents[dimension:].max(initial=0) > 1e-9 * np.ptp(
-        source.points
-    ):
+    is_flat = extents[dimension:].max(initial=0) <= 1e-9 * np.ptp(source.points)
+    if len(extents) < dimension or not is_flat:
         lies = "along the x axis" if dimension == 1 else "in the x-y plane"
         raise InputError(
             f"has no cells that fill its space, only those of a {_BODIES[dimension]}. A "
@@ -142,7 +141,7 @@ def _dimension(source: Source) -> int:
     return dimension
 
 
-def _add_boundary(mesh: CellList, source: Source, number: int, rows: Integers) -> None:
+def _add_boundary(mesh: CellList, source: RawMesh, number: int, rows: Integers) -> None:
     sides = mesh.sides.vertices
     is_facet = find_rows(rows, sides[mesh.sides.outer] if number in source.skins else sides) >= 0
     if not is_facet.all() and number not in source.skins:
@@ -173,7 +172,7 @@ def _faces_among(
     ]
 
 
-def _add_node_sets(mesh: CellList, source: Source, sets: list[tuple[str, int, Integers]]) -> None:
+def _add_node_sets(mesh: CellList, source: RawMesh, sets: list[tuple[str, int, Integers]]) -> None:
     """Each keeps its number and its name, unless a set of faces has it."""
     taken = {*mesh.facets, *mesh.boundary_names.values()}
     spare = max([0, *taken, *(number for _, number, _ in sets if number < 2**30)])

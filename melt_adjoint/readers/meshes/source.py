@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
+from ..text import decode
 from .allowance import Allowance
 from .cell_list import Integers, Reals
 
@@ -42,7 +43,9 @@ FACE_SHAPES = {1: "point", 2: "line", 3: "triangle", 4: "quadrilateral"}
 
 
 @dataclass
-class Source:
+class RawMesh:
+    """What a reader hands over, before it is checked and split into simplices."""
+
     points: Reals
     #: By shape and group, blocks with a row of corners for each element. It may be in several.
     elements: dict[tuple[str, int], list[Integers]] = field(default_factory=dict)
@@ -110,8 +113,4 @@ class Source:
 
 
 def padded_name(data: bytes) -> str:
-    name = data.split(b"\0")[0]
-    try:
-        return name.decode().strip()
-    except UnicodeDecodeError:
-        return name.decode("cp1252", errors="replace").strip()
+    return (decode(data.split(b"\0")[0]) or "").strip()

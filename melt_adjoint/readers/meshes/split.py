@@ -13,7 +13,7 @@ _SLANT = np.array([1, 0.7548776662466927, 0.5698402909980532])  # No grid has a 
 
 
 class Splitter:
-    """``points`` grows by a point inside each element that is too warped to split from a corner."""
+    """Splits elements. ``points`` gains one inside each that is too warped to split otherwise."""
 
     def __init__(self, points: Reals) -> None:
         self.points = points

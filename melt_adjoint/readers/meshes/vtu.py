@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from .allowance import EXPORT, Allowance, allowance_for
+from .allowance import EXPORT, Allowance
 from .cell_list import Integers
 from .marks import Grid, add_grid, check_wanted
-from .source import SHAPES, Source
+from .source import SHAPES, RawMesh
 
 # By a word in the name of VTK's class. The corners of a cell of higher order come first.
 _SHAPES = {
@@ -29,8 +29,8 @@ _COMPOSITES = {"vtkPolyLine": "line", "vtkPolygon": "triangle", "vtkTriangleStri
 _CELL_BYTES = 100  # What a cell of a structured grid takes once it is written out.
 
 
-def read_vtu(path: Path, groups: str | None = None) -> Source:
-    allowance = allowance_for(path)
+def read_vtu(path: Path, groups: str | None = None) -> RawMesh:
+    allowance = Allowance(path)
     data = _unstructured(_load(path), allowance)
     points = _numbers(data.GetPoints().GetData()).astype(float)
     grid = Grid(
@@ -39,7 +39,7 @@ def read_vtu(path: Path, groups: str | None = None) -> Source:
         _arrays(data.GetCellData()),
         _arrays(data.GetPointData()),
     )
-    source = Source(points, allowance=allowance)
+    source = RawMesh(points, allowance=allowance)
     for name, entry in _arrays(data.GetFieldData()).items():
         if entry.size == 2 and entry.dtype.kind in "iu":  # A Gmsh name's number and dimension.
             source.names[int(entry.flat[1]), int(entry.flat[0])] = name

@@ -18,7 +18,7 @@ from ...errors import InputError
 from .allowance import EXPORT
 from .cell_list import Integers, Reals
 from .marks import Grid, add_grid, check_wanted
-from .source import NO_GROUP, SHAPES, Source
+from .source import NO_GROUP, SHAPES, RawMesh
 from .xdmf_items import Document, whole_numbers
 
 # By how a topology's name starts. It ends with the count of nodes, if there are more than corners.
@@ -34,12 +34,12 @@ _BRICK = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0, 0, 1), (1, 0, 1), (1, 
 _NODE_BYTES = 100  # What a node of a structured grid takes, with its cell, once written out.
 
 
-def read_xdmf(path: Path, groups: str | None = None) -> Source:
+def read_xdmf(path: Path, groups: str | None = None) -> RawMesh:
     document = Document(path)
     elements = [grid for domain in document.root.findall("Domain") for grid in _grids(domain)]
     if not elements or document.root.find(".//Geometry") is None:
         raise InputError(f"has no grid with a topology and a geometry. {EXPORT}")
-    source, grids = Source(np.zeros((0, 3)), allowance=document.allowance), list[Grid]()
+    source, grids = RawMesh(np.zeros((0, 3)), allowance=document.allowance), list[Grid]()
     for element in elements:
         topology = document.resolved(element.findall("Topology")[0])
         counts = _structure(document, topology)
@@ -177,7 +177,7 @@ def _blocks(kind: str, rows: Integers, cells: Integers) -> list[tuple[str, Integ
 
 
 def _add_marks(
-    document: Document, element: Element, grid: Grid, source: Source, groups: str | None
+    document: Document, element: Element, grid: Grid, source: RawMesh, groups: str | None
 ) -> None:
     """Read the arrays and sets that could mark groups."""
     for array in map(document.resolved, element.findall("Attribute")):

@@ -9,7 +9,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from ...errors import InputError
-from .allowance import EXPORT, allowance_for
+from .allowance import EXPORT, Allowance
 
 _KINDS = {"float": "f", "int": "i", "uint": "u", "char": "i", "uchar": "u", "short": "i"}
 _WIDTHS = {"char": 1, "uchar": 1, "short": 2}
@@ -20,7 +20,7 @@ class Document:
     """An XDMF file. ``files`` are the others that have been read for it."""
 
     def __init__(self, path: Path) -> None:
-        self.allowance = allowance_for(path)
+        self.allowance = Allowance(path)
         self.root = ElementTree.parse(path).getroot()
         self.files: list[Path] = []
         self._folder = path.parent
