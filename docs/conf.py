@@ -4,7 +4,7 @@ import os
 os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"
 
 project = "melt_adjoint"
-extensions = ["myst_parser", "sphinx.ext.autodoc"]
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_heading_anchors = 3
 default_role = "literal"
 autodoc_typehints = "none"

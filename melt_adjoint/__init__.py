@@ -7,33 +7,33 @@ the command line can answer without the seconds that importing Firedrake takes.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from .errors import InputError, InputWarning, SolveError
+from .errors import InputError as InputError, InputWarning as InputWarning, SolveError as SolveError
 
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from .control.controller import Controller
-    from .control.fitting.estimator import Estimator
-    from .control.goals.limits import Limit
-    from .control.goals.target import Target
-    from .control.march import march
-    from .control.penalty.controller import PenaltyController
-    from .control.scheduler import Scheduler
-    from .control.variables.inputs import Input, Unknown
-    from .physics.boundary import Boundary
-    from .physics.curves import Curve
-    from .physics.domain import Domain
-    from .physics.material import Material, Phases
-    from .physics.problem import Problem
-    from .physics.records import Table
-    from .physics.states import StateVariable
-    from .readers.meshes.contacts import with_contacts
-    from .readers.meshes.read import read_gmsh, read_mesh
-    from .readers.tables import read_table
-    from .results.history import History
-    from .results.stored import open_run
-    from .steps.stepper import Stepper
-    from .studies.run import fit, run, verify
+    from .control.controller import Controller as Controller
+    from .control.fitting.estimator import Estimator as Estimator
+    from .control.goals.limits import Limit as Limit
+    from .control.goals.target import Target as Target
+    from .control.march import march as march
+    from .control.penalty.controller import PenaltyController as PenaltyController
+    from .control.scheduler import Scheduler as Scheduler
+    from .control.variables.inputs import Input as Input, Unknown as Unknown
+    from .physics.boundary import Boundary as Boundary
+    from .physics.curves import Curve as Curve
+    from .physics.domain import Domain as Domain
+    from .physics.material import Material as Material, Phases as Phases
+    from .physics.problem import Problem as Problem
+    from .physics.records import Table as Table
+    from .physics.states import StateVariable as StateVariable
+    from .readers.meshes.contacts import with_contacts as with_contacts
+    from .readers.meshes.read import read_gmsh as read_gmsh, read_mesh as read_mesh
+    from .readers.tables import read_table as read_table
+    from .results.history import History as History
+    from .results.stored import open_run as open_run
+    from .steps.stepper import Stepper as Stepper
+    from .studies.run import fit as fit, run as run, verify as verify
 
 _HOMES = {
     "Boundary": "physics.boundary",
@@ -65,38 +65,7 @@ _HOMES = {
     "with_contacts": "readers.meshes.contacts",
 }
 
-__all__ = [
-    "Boundary",
-    "Controller",
-    "Curve",
-    "Domain",
-    "Estimator",
-    "History",
-    "Input",
-    "InputError",
-    "InputWarning",
-    "Limit",
-    "Material",
-    "PenaltyController",
-    "Phases",
-    "Problem",
-    "Scheduler",
-    "SolveError",
-    "StateVariable",
-    "Stepper",
-    "Table",
-    "Target",
-    "Unknown",
-    "fit",
-    "march",
-    "open_run",
-    "read_gmsh",
-    "read_mesh",
-    "read_table",
-    "run",
-    "verify",
-    "with_contacts",
-]
+__all__ = sorted([*_HOMES, "InputError", "InputWarning", "SolveError"])
 
 
 def __getattr__(name: str) -> Any:
@@ -106,4 +75,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted(__all__)
+    return __all__

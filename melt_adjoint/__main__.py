@@ -1,3 +1,5 @@
+"""`python -m melt_adjoint`, which is the melt-adjoint command."""
+
 import sys
 
 from .cli.main import main

@@ -1,7 +1,7 @@
 """What UFL has no word for: a table, an integral of a formula, and the root of an equation.
 
 Each is a `Call`, which stands in an expression like any function. It has values at points only, so
-it may be part of a law at the nodes, but not of a form. `taping/calls.py` evaluates it.
+it may be part of a law at the nodes, but not of a form. `taping/nodal/` evaluates it.
 """
 
 from abc import abstractmethod
@@ -33,7 +33,7 @@ def unknown() -> Expr:
 
 
 class Call(ufl.Coefficient):
-    """``parts`` are the expressions that it is made of."""
+    """A function of other expressions, its ``parts``, that UFL takes for a coefficient."""
 
     def __new__(cls, *arguments: Any, **options: Any) -> Self:
         return object.__new__(cls)  # UFL's would take the first argument for a space.

@@ -61,6 +61,10 @@ class SolveWarning(RuntimeWarning):
     """A solver struggled, or its result falls short of what was asked."""
 
 
+class OptimiserWarning(SolveWarning):
+    """The search at some instant did not converge, or lost trials to failed steps."""
+
+
 class SolveError(RuntimeError):
     """A solver did not converge."""
 

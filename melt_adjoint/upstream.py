@@ -72,7 +72,7 @@ def let_ranks_end_together() -> None:
 
 
 class CheckpointFile(fd.CheckpointFile):
-    """For one mesh. Firedrake's own goes over all of it three times for each function saved."""
+    """A checkpoint of one mesh. Firedrake's own goes over it three times for each function."""
 
     def _save_mesh_topology(self, tmesh: Any) -> None:
         if tmesh.topology_dm.getName() not in self.require_group(self._path_to_topologies()):

@@ -107,16 +107,45 @@ LAYERS = [
 ]
 
 
+def modules():
+    """The syntax tree of each module, by the parts of its name."""
+    return {
+        path.relative_to(ROOT / "melt_adjoint").with_suffix("").parts: ast.parse(path.read_text())
+        for path in (ROOT / "melt_adjoint").rglob("*.py")
+    }
+
+
+def classes():
+    for module, tree in modules().items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ClassDef):
+                yield ".".join((*module, node.name)), node
+
+
+@pytest.mark.xfail(reason="Some namesakes are left in the numerical packages.")
+def test_no_two_classes_share_a_name():
+    homes = {}
+    for home, node in classes():
+        homes.setdefault(node.name.lstrip("_"), []).append(home)
+    assert [found for found in homes.values() if len(found) > 1] == []
+
+
+@pytest.mark.xfail(reason="Some classes of the numerical packages have none.")
+def test_every_module_and_class_has_a_docstring():
+    nodes = [*((".".join(module), tree) for module, tree in modules().items()), *classes()]
+    assert [name for name, node in nodes if not ast.get_docstring(node)] == []
+
+
 def imports_by_module():
     """Every import between the package's modules, those inside functions too."""
     found = {}
-    for path in (ROOT / "melt_adjoint").rglob("*.py"):
-        parts = path.relative_to(ROOT / "melt_adjoint").with_suffix("").parts
+    for parts, tree in modules().items():
         found[parts] = set()
-        for node in ast.walk(ast.parse(path.read_text())):
+        for node in ast.walk(tree):
             if isinstance(node, ast.ImportFrom) and node.level:
                 base = (*parts[: -node.level], *(node.module.split(".") if node.module else ()))
-                found[parts] |= {base, *((*base, alias.name) for alias in node.names)}
+                names = [alias.name for alias in node.names] + ["__init__"] * bool(base)
+                found[parts] |= {base, *((*base, name) for name in names)}
     return {
         module: imported & found.keys()
         for module, imported in found.items()

@@ -6,8 +6,7 @@ from contextvars import ContextVar
 from typing import Annotated, Any, Literal
 
 import pydantic
-from pydantic import AfterValidator, BeforeValidator, PlainSerializer, PlainValidator
-from pydantic import Field as Key
+from pydantic import AfterValidator, BeforeValidator, Field as Key, PlainSerializer, PlainValidator
 
 from ..errors import InputError, suggestion
 from .formula import VARIABLES, Formula

@@ -12,21 +12,22 @@ from .console import say
 _GET_FIREDRAKE = (
     "use ./with-firedrake from a checkout, or see https://www.firedrakeproject.org/install.html"
 )
+_FROM_PYPI = "numpy scipy piqp pydantic matplotlib vtk pint openpyxl python-dateutil tomli-w"
 _REQUIRED = {
     "firedrake": _GET_FIREDRAKE,
     "pyadjoint-ad": "pip install pyadjoint-ad (the package 'pyadjoint' is unrelated)",
     "petsc4py": _GET_FIREDRAKE,
-    **{
-        name: f"pip install {name}" for name in ("numpy", "scipy", "piqp", "pydantic", "matplotlib")
-    },
-    **{name: f"pip install {name}" for name in ("vtk", "pint", "openpyxl")},
-    **{name: f"pip install {name}" for name in ("python-dateutil", "tomli-w")},
+    **{name: f"pip install {name}" for name in _FROM_PYPI.split()},
 }
 _OPTIONAL = {
     "pyroltrilinos": "only solver.optimizer = 'rol' needs it: pip install pyroltrilinos",
     "gmsh": "only meshing a .geo or STEP file needs it: pip install gmsh",
     "casadi": "only the benchmarks need it: pip install casadi",
 }
+_UNTESTED = (
+    "{} is outside the tested range, {}.x. If a run or `melt-adjoint check` fails, install a "
+    "version within it."
+)
 
 
 def _line(mark: str, subject: str, detail: str) -> bool:
@@ -45,12 +46,7 @@ def doctor() -> bool:
             elif is_tested(name, version):
                 _line("ok", name, version)
             else:
-                _line(
-                    "warning",
-                    name,
-                    f"{version} is outside the tested range, {TESTED_SERIES[name]}.x. If a run or "
-                    "`melt-adjoint check` fails, install a version within it.",
-                )
+                _line("warning", name, _UNTESTED.format(version, TESTED_SERIES[name]))
     if installed_version("firedrake"):
         healthy &= _examine_firedrake()
     say(

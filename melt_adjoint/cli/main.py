@@ -94,7 +94,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     terminal = Terminal(f"{arguments.case}: " if "case" in arguments else "")
     try:
         with ending_all_ranks(terminal):
-            return arguments.command(arguments, terminal)
+            return arguments.command(arguments, terminal) or DONE
     except (Exception, Stopped, KeyboardInterrupt) as error:
         status = terminal.failed(error)
         if isinstance(error, BrokenWrite):
@@ -119,13 +119,13 @@ def _first_import() -> Iterator[None]:
         signal.signal(signal.SIGPIPE, signal.SIG_DFL)
 
 
-def _fit(arguments: argparse.Namespace, terminal: Terminal) -> int:
-    return _run(arguments, terminal, "fit")
+def _fit(arguments: argparse.Namespace, terminal: Terminal) -> None:
+    _run(arguments, terminal, "fit")
 
 
 def _run(
     arguments: argparse.Namespace, terminal: Terminal, purpose: Literal["run", "fit"] = "run"
-) -> int:
+) -> None:
     from ..cases.fitted import check_fittable
     from ..cases.load import load_case
     from ..studies.destination import Destination
@@ -133,19 +133,16 @@ def _run(
     loaded = load_case(arguments.case, arguments.set)
     if purpose == "fit":
         check_fittable(loaded)
-    destination = Destination.of(
-        loaded, arguments.out, resume=arguments.resume, overwrite=arguments.overwrite
-    )
+    destination = Destination(loaded, arguments.out, arguments.resume, arguments.overwrite)
     destination.check()
 
     with _first_import():
         from ..studies.loop import run_case
 
     run_case(loaded, destination, terminal, purpose)
-    return DONE
 
 
-def _check(arguments: argparse.Namespace, terminal: Terminal) -> int:
+def _check(arguments: argparse.Namespace, terminal: Terminal) -> None:
     from ..cases.load import load_case
 
     loaded = load_case(arguments.case, arguments.set)
@@ -154,10 +151,9 @@ def _check(arguments: argparse.Namespace, terminal: Terminal) -> int:
         from ..studies.check import check
 
     check(loaded, terminal)
-    return DONE
 
 
-def _verify(arguments: argparse.Namespace, terminal: Terminal) -> int:
+def _verify(arguments: argparse.Namespace, terminal: Terminal) -> None:
     from ..studies.run import verifiable
 
     run = verifiable(arguments.folder, arguments.halvings)
@@ -166,10 +162,9 @@ def _verify(arguments: argparse.Namespace, terminal: Terminal) -> int:
         from ..studies.verification import verify_run
 
     verify_run(run, terminal, arguments.halvings)
-    return DONE
 
 
-def _report(arguments: argparse.Namespace, terminal: Terminal) -> int:
+def _report(arguments: argparse.Namespace, terminal: Terminal) -> None:
     from ..results.folder import REPORT
     from ..results.report import write_report
     from ..results.stored import open_run
@@ -177,10 +172,9 @@ def _report(arguments: argparse.Namespace, terminal: Terminal) -> int:
     if is_speaker():
         write_report(open_run(arguments.folder))
         say(f"Wrote {arguments.folder / REPORT}")
-    return DONE
 
 
-def _example(arguments: argparse.Namespace, terminal: Terminal) -> int:
+def _example(arguments: argparse.Namespace, terminal: Terminal) -> None:
     from ..cases.load import built_in_cases
 
     texts = {name: path.read_text(encoding="utf-8") for name, path in built_in_cases().items()}
@@ -193,14 +187,12 @@ def _example(arguments: argparse.Namespace, terminal: Terminal) -> int:
         raise InputError(
             f"there is no built-in case '{arguments.name}'. {suggestion(arguments.name, texts)}"
         )
-    return DONE
 
 
-def _materials(arguments: argparse.Namespace, terminal: Terminal) -> int:
+def _materials(arguments: argparse.Namespace, terminal: Terminal) -> None:
     from .materials import listing, sheet
 
     say("\n".join(listing() if arguments.name is None else sheet(arguments.name)))
-    return DONE
 
 
 def _doctor(arguments: argparse.Namespace, terminal: Terminal) -> int:

@@ -11,9 +11,9 @@ from typing import Any
 
 from tqdm import tqdm
 
-from ..results.accuracy import Trust
+from ..results.accuracy import AccuracyText
 from ..results.folder import FITTED, REPORT, VERIFIED
-from ..results.sentences import Verdict, fit_lines
+from ..results.sentences import VerdictText, fit_lines
 from ..studies.observer import Observer
 from ..studies.stopping import PATIENCE, is_parallel
 from .console import complain, is_speaker, launcher_rank, say
@@ -23,7 +23,7 @@ _SECONDS_BETWEEN_LINES = 30.0
 
 
 class Terminal(Observer):
-    """``where`` goes in front of the cause of a failure."""
+    """The command's observer. ``where`` goes in front of the cause of a failure."""
 
     def __init__(self, where: str) -> None:
         self._where = where
@@ -55,15 +55,15 @@ class Terminal(Observer):
         for note in summary["notes"]:
             say(note)
         if "goal" in summary:
-            verdict = Verdict(summary)
+            verdict = VerdictText(summary)
             say("\n  ".join([verdict.headline, *verdict.lines()]))
         if "unknowns" in summary:
             say("\n  ".join([f"The fit is in {folder / FITTED}:", *fit_lines(summary)]))
         report = f"; open {folder / REPORT}" * summary["case"]["output"]["report"]
         say(f"Results are in {folder}{report}")
 
-    def verified(self, trust: Trust, folder: Path) -> None:
-        say("\n  ".join([trust.headline, *trust.lines()]))
+    def verified(self, accuracy: AccuracyText, folder: Path) -> None:
+        say("\n  ".join([accuracy.headline, *accuracy.lines()]))
         say(f"These findings are in {folder / VERIFIED} and {folder / REPORT}")
 
     def stopping(self) -> None:
@@ -88,7 +88,7 @@ class Terminal(Observer):
 
 
 class _ProgressLines:
-    """For a log file, which would keep every frame of a bar."""
+    """Progress as a line now and then, for a log file, which would keep every frame of a bar."""
 
     def __init__(self, name: str) -> None:
         self._name = name

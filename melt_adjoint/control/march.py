@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import firedrake as fd
 
-from ..errors import InputError, SolveWarning
+from ..errors import InputError, OptimiserWarning
 from ..physics.fields import number
 from ..steps.state import State
 from ..steps.stepper import Stepper
@@ -99,13 +99,13 @@ def _controlled(
             warnings.warn(
                 f"the optimiser lost trials to failed steps, first in planning the step to t = "
                 f"{decision.state.time:g}, so a better plan may exist.",
-                SolveWarning,
+                OptimiserWarning,
                 stacklevel=2,
             )
         if not decision.converged and (decision.evaluations or was_converged):
             warnings.warn(
                 f"the optimiser did not converge at t = {decision.state.time:g}; its best plan "
                 "was used.",
-                SolveWarning,
+                OptimiserWarning,
                 stacklevel=2,
             )

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from .labels import Labels
-from .sentences import Verdict
+from .sentences import VerdictText
 
 FIGURES = {
     "liquid_volume": "The liquid volume",
@@ -14,12 +14,12 @@ FIGURES = {
 }
 
 
-class Trust:
-    """Of a run's summary, and the content of its verify.json."""
+class AccuracyText:
+    """Words the content of a run's verify.json."""
 
     def __init__(self, summary: dict[str, Any], found: dict[str, Any]) -> None:
         self._summary, self._found, self._labels = summary, found, Labels(summary)
-        self._verdict = Verdict(summary | {"goal": found["goal"]}) if "goal" in found else None
+        self._verdict = VerdictText(summary | {"goal": found["goal"]}) if "goal" in found else None
 
     @property
     def is_good(self) -> bool:
@@ -62,17 +62,16 @@ class Trust:
         figure, amount = self._found[name], self._labels.amount
         stated = f"{FIGURES[name]} is {amount(figure['value'], name, 5)}"
         if figure["error"] is None:
-            course = ", ".join(amount(each[name], "", 5) for each in self._found["replays"][1:])
+            values = ", ".join(amount(each[name], "", 5) for each in self._found["replays"][1:])
             return (
-                f"{stated}, and does not converge: the finer replays give {course}. No bound is "
+                f"{stated}, and does not converge: the finer replays give {values}. No bound is "
                 "claimed. Look for data that the mesh or the step cannot resolve."
             )
         if figure["cause"] is None:
             return f"{stated}, whatever the mesh and the step."
-        difference = "temperature_error" if name == "temperature_max" else name
         settings = " and ".join(f"{k} = {json.dumps(v)}" for k, v in figure["halve_with"].items())
         return (
-            f"{stated} ± {amount(figure['error'], difference, 2)}; the best estimate is "
+            f"{stated} ± {self._labels.difference(figure['error'], name)}; the best estimate is "
             f"{amount(figure['best'], name, 5)}. The {figure['cause']} causes most of the error, "
             f"and {settings} would halve it."
         )
@@ -83,7 +82,7 @@ class Trust:
         if not limit["margin"]:
             return " No margin is known that would mend it: plan with finer cells and steps."
         amount, of = self._labels.amount, limit["of"]
-        margin = amount(limit["margin"], "temperature_error" if of == "temperature" else of, 2)
+        margin = self._labels.difference(limit["margin"], of)
         safe = limit["asked"] + limit["margin"] * (1 if limit["side"] == "min" else -1)
         if of == "melted_share" and not 0 <= safe <= 1:
             return f" The margin to plan with, {margin}, leaves no room: use finer cells and steps."

@@ -31,6 +31,8 @@ _SHARED_POINTERS = "OMPI_MCA_sharedfp"
 
 @dataclass(frozen=True)
 class Checkpoint:
+    """All that a run needs to go on from one instant."""
+
     functions: dict[str, fd.Function]
     #: Whatever JSON can hold.
     record: dict[str, Any]

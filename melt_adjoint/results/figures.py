@@ -13,12 +13,19 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from .fit_figures import fit_figures
-from .goal_figures import ASKED, goal_figures
+from .goal_figures import ASKED, WANTED_FRONT, draw_front, goal_figures
 from .labels import Labels
 from .stored import Columns, StoredRun
 
 COLOURS = {"temperature": "inferno", "solid_fraction": "Blues"}
 _PANELS = 8
+_STYLE: Any = {
+    "text.parse_math": False,  # Names from the user's files stay text, even with dollar signs.
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "figure.constrained_layout.use": True,
+    "legend.frameon": False,
+}
 
 
 def _draw(run: StoredRun) -> dict[str, Figure]:
@@ -42,14 +49,11 @@ def _draw(run: StoredRun) -> dict[str, Figure]:
 
 def render_figures(run: StoredRun) -> dict[str, bytes]:
     """PNG files, by name."""
-    # Names from the user's files stay text, even with dollar signs in them.
-    style: Any = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False}
     rendered = {}
-    with matplotlib.rc_context(style), warnings.catch_warnings():
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         for name, figure in _draw(run).items():
-            file = io.BytesIO()
-            figure.savefig(file, format="png", dpi=140)
+            figure.savefig(file := io.BytesIO(), format="png", dpi=140)
             rendered[name] = file.getvalue()
     return rendered
 
@@ -64,7 +68,7 @@ def _colours(count: int) -> Sequence[tuple[float, ...]]:
 
 
 def _single() -> tuple[Figure, Axes]:
-    figure = Figure(figsize=(6, 3.3), layout="constrained")
+    figure = Figure(figsize=(6, 3.3))
     return figure, figure.subplots()
 
 
@@ -73,17 +77,12 @@ def _profiles(run: StoredRun, field: str, labels: Labels) -> Figure:
     frames = [run.frames[index] for index in _spread(len(run.frames), 7)]
     for frame, colour in zip(frames, _colours(len(frames)), strict=True):
         x = np.linspace(frame["box"][0, 0], frame["box"][1, 0], len(frame[f"{field}.x"]))
-        axes.plot(
-            x,
-            frame[f"{field}.x"],
-            color=colour,
-            linewidth=2,
-            label=labels.time(float(frame["time"])),
-        )
+        label = labels.time(float(frame["time"]))
+        axes.plot(x, frame[f"{field}.x"], color=colour, linewidth=2, label=label)
         if (target := frame.get(f"target_{field}.x")) is not None:
             axes.plot(x, target, label="target" if frame is frames[-1] else None, **ASKED)
     axes.set(xlabel=labels("x"), ylabel=labels(field.replace("_", " ")))
-    figure.legend(loc="outside right upper", frameon=False)
+    figure.legend(loc="outside right upper")
     return figure
 
 
@@ -104,9 +103,7 @@ def _panels(run: StoredRun, field: str, labels: Labels) -> Figure:
     columns = min(len(panels), 4 if aspect > 0.5 or len(views) > 1 else 2)
     rows = len(views) * math.ceil(len(panels) / columns)
     width = min(8.5 / columns, 3.4 / aspect)
-    figure = Figure(
-        figsize=(columns * width + 2, rows * (width * aspect + 0.3) + 0.9), layout="constrained"
-    )
+    figure = Figure(figsize=(columns * width + 2, rows * (width * aspect + 0.3) + 0.9))
     grid = figure.subplots(rows, columns, squeeze=False, sharex="row", sharey="row").ravel()
     cells = [(view, *panel) for view in views for panel in panels]
     for index, (axes, (view, title, frame, name)) in enumerate(zip(grid, cells, strict=False)):
@@ -121,7 +118,7 @@ def _panels(run: StoredRun, field: str, labels: Labels) -> Figure:
     )
     if f"target_solid_fraction.{views[0]}" in last:
         key = [Line2D([], [], label="target front", **ASKED)]
-        figure.legend(handles=key, loc="outside lower center", frameon=False)
+        figure.legend(handles=key, loc="outside lower center")
     return figure
 
 
@@ -131,11 +128,8 @@ def _picture(
     left, right, bottom, top = frame["box"].T[["xyz".index(axis) for axis in view]].ravel()
     extent = (left, right, bottom, top)
     ratio = (top - bottom) / (right - left)
-    style: dict[str, Any] = {
-        "origin": "lower",
-        "extent": extent,
-        "aspect": "equal" if 0.2 < ratio < 5 else "auto",
-    }
+    aspect = "equal" if 0.2 < ratio < 5 else "auto"
+    style: dict[str, Any] = {"origin": "lower", "extent": extent, "aspect": aspect}
     is_fraction = name.endswith("solid_fraction")
     colours = COLOURS[name.removeprefix("target_")]
     image = axes.imshow(
@@ -143,16 +137,8 @@ def _picture(
     )
     if is_fraction and (share := frame.get(f"melting_share.{view}")) is not None:
         axes.imshow(np.where(share < 0.75, 0.55, np.nan), cmap="Greys", vmin=0, vmax=1, **style)
-    front = frame.get(f"target_solid_fraction.{view}")
-    if front is not None and np.nanmin(front) < 0.5 < np.nanmax(front):
-        axes.contour(
-            front,
-            [0.5],
-            extent=extent,
-            colors=ASKED["color"],
-            linestyles="--",
-            linewidths=1.2,
-        )
+    if (front := frame.get(f"target_solid_fraction.{view}")) is not None:
+        draw_front(axes, front, extent=extent, **WANTED_FRONT)
     return image
 
 
@@ -162,11 +148,8 @@ def _flux_table(run: StoredRun) -> tuple[np.ndarray, Columns, np.ndarray]:
     flux = run.control["flux"].reshape(len(times), -1)
     places = {axis: run.control[axis][: flux.shape[1]] for axis in "xyz" if axis in run.control}
     size = max(np.ptp(values) for values in places.values())
-    return (
-        times,
-        {axis: values for axis, values in places.items() if np.ptp(values) > 1e-9 * size},
-        flux,
-    )
+    varying = {axis: values for axis, values in places.items() if np.ptp(values) > 1e-9 * size}
+    return times, varying, flux
 
 
 def _walk(points: np.ndarray) -> tuple[list[int], np.ndarray]:
@@ -175,9 +158,8 @@ def _walk(points: np.ndarray) -> tuple[list[int], np.ndarray]:
     order = [int(np.linalg.norm(points - points.mean(axis=0), axis=1).argmax())]
     for _ in points[1:]:
         left[order[-1]] = False
-        order.append(
-            int(np.where(left, np.linalg.norm(points - points[order[-1]], axis=1), np.inf).argmin())
-        )
+        distances = np.linalg.norm(points - points[order[-1]], axis=1)
+        order.append(int(np.where(left, distances, np.inf).argmin()))
     return order, np.r_[0, np.linalg.norm(np.diff(points[order], axis=0), axis=1).cumsum()]
 
 
@@ -189,18 +171,13 @@ def _flux_map(run: StoredRun, labels: Labels) -> Figure:
         maps["distance along the boundary"] = distances, flux[:, order]
     else:
         for axis, values in places.items():
-            count = len(values) if len(places) == 1 else math.isqrt(len(values)) + 1
-            bins = (
-                np.round((values - values.min()) / np.ptp(values) * (count - 1))
-                if len(places) > 1
-                else values
-            )
+            bins = values
+            if len(places) > 1:
+                bins = np.round((values - values.min()) / np.ptp(values) * math.isqrt(len(values)))
             members = bins[:, None] == np.unique(bins)
-            maps[axis] = (
-                values @ members / members.sum(axis=0),
-                flux @ members / members.sum(axis=0),
-            )
-    figure = Figure(figsize=(6, 0.8 + 2.4 * len(maps)), layout="constrained")
+            counts = members.sum(axis=0)
+            maps[axis] = values @ members / counts, flux @ members / counts
+    figure = Figure(figsize=(6, 0.8 + 2.4 * len(maps)))
     for row, (axis, (along, values)) in enumerate(maps.items(), 1):
         axes = figure.add_subplot(len(maps), 1, row)
         edges = np.r_[along[0], (along[1:] + along[:-1]) / 2, along[-1]]
@@ -211,7 +188,7 @@ def _flux_map(run: StoredRun, labels: Labels) -> Figure:
 
 
 def _penalty(run: StoredRun) -> Figure:
-    figure = Figure(figsize=(7, 3), layout="constrained")
+    figure = Figure(figsize=(7, 3))
     times = np.unique(run.penalty["time"])
     shown = times[_spread(len(times), 6)]
     for axes, column in zip(figure.subplots(1, 2), ("cost", "complementarity"), strict=True):
@@ -234,25 +211,16 @@ def _flux(run: StoredRun, labels: Labels) -> Figure:
         shown = sorted({*_spread(len(times), 6), min(1, len(times) - 1)})
         order = np.argsort(places[along[0]])
         for index, colour in zip(shown, _colours(len(shown)), strict=True):
-            axes.plot(
-                places[along[0]][order],
-                flux[index, order],
-                color=colour,
-                label=labels.time(times[index]),
-            )
+            label = labels.time(times[index])
+            axes.plot(places[along[0]][order], flux[index, order], color=colour, label=label)
         axes.set_xlabel(labels(along[0]))
-        figure.legend(loc="outside right upper", frameon=False)
+        figure.legend(loc="outside right upper")
     else:
         axes.plot(times, run.history["flux_mean"][1 : len(times) + 1], label="mean")
         if varies:
-            axes.fill_between(
-                times,
-                flux.min(axis=1),
-                flux.max(axis=1),
-                alpha=0.2,
-                label="range over the boundary",
-            )
-            axes.legend(frameon=False)
+            least, most = flux.min(axis=1), flux.max(axis=1)
+            axes.fill_between(times, least, most, alpha=0.2, label="range over the boundary")
+            axes.legend()
         axes.set_xlabel(labels("time"))
     axes.set_ylabel(labels("flux"))
     return figure
@@ -264,7 +232,7 @@ def _cost(run: StoredRun, labels: Labels) -> Figure:
     axes.plot(time, cost, marker="o" if len(time) < 50 else None)
     if failed.any():
         axes.plot(time[failed], cost[failed], "rx", markersize=10, label="not converged")
-        axes.legend(frameon=False)
+        axes.legend()
     axes.set(xlabel=labels("time"), ylabel=labels("cost"), ylim=(min(0, cost.min()), None))
     return figure
 
@@ -282,13 +250,11 @@ def _history(run: StoredRun, labels: Labels) -> Figure:
         "heat flow in": flows,
         "stored heat": {"": "stored_heat"},
         "energy error": {"": "energy_error"},
-        "speed": {"highest": "speed_max"}
-        if "speed_max" in history and np.ptp(history["speed_max"])
-        else {},
+        "speed": {"highest": "speed_max"} if np.ptp(history.get("speed_max", 0)) else {},
     }
     plots = {quantity: lines for quantity, lines in plots.items() if lines}
     rows = math.ceil(len(plots) / 2)
-    figure = Figure(figsize=(7, 2.3 * rows), layout="constrained")
+    figure = Figure(figsize=(7, 2.3 * rows))
     for place, (quantity, lines) in enumerate(plots.items(), 1):
         axes = figure.add_subplot(rows, 2, place)
         first = int(quantity == "heat flow in")  # No heat has flowed before the first step.
@@ -297,5 +263,5 @@ def _history(run: StoredRun, labels: Labels) -> Figure:
         ]
         axes.set(xlabel=labels("time"), ylabel=labels(quantity))
         if any(lines):
-            axes.legend(drawn, list(lines), frameon=False, fontsize="small")
+            axes.legend(drawn, list(lines), fontsize="small")
     return figure

@@ -5,12 +5,11 @@ import fcntl
 import os
 import re
 import time
-import warnings
-from collections.abc import Iterable
-from contextlib import ExitStack, suppress
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from ..errors import InputError, InputWarning
+from ..errors import InputError, warn_about
 
 #: The version of the layout of all that a run stores.
 FORMAT = 1
@@ -59,9 +58,7 @@ def own_files(folder: Path) -> list[Path]:
     for name, pattern in _OWN_FILES.items():
         if (folder / name).is_dir():
             own = re.compile(f"({pattern})({re.escape(UNFINISHED)})?")
-            found += [
-                path for path in sorted((folder / name).iterdir()) if own.fullmatch(path.name)
-            ]
+            found += sorted(path for path in (folder / name).iterdir() if own.fullmatch(path.name))
     return found
 
 
@@ -92,8 +89,9 @@ def check_usable(folder: Path, *, overwrite: bool, inputs: Iterable[Path] = ()) 
             )
 
 
-def claim(folder: Path) -> ExitStack:
-    """Make the folder, and keep other runs out of it until the result is closed.
+@contextmanager
+def claim(folder: Path) -> Iterator[None]:
+    """Make the folder, and keep other runs out of it meanwhile.
 
     The lock dies with the process. A folder that was made here and stayed empty is removed again.
     """
@@ -114,14 +112,10 @@ def claim(folder: Path) -> ExitStack:
                 f"--out: another run is writing into {folder}. Wait for it, or name another folder."
             ) from None
         except OSError:
-            warnings.warn(
-                f"--out: {folder} cannot be locked, so start no second run in it.",
-                InputWarning,
-                stacklevel=2,
-            )
+            warn_about("--out", f"{folder} cannot be locked, so start no second run in it.")
         if is_new:
             stack.callback(_remove_if_empty, folder)
-        return stack.pop_all()
+        yield
 
 
 def _lock(handle: int) -> None:

@@ -36,7 +36,9 @@ def _views(domain: Domain) -> dict[str, Array]:
     return views
 
 
-class Camera:
+class FrameSampler:
+    """Samples a state, and the desired fields, at the pixels of a frame."""
+
     def __init__(self, stepper: Stepper, desired: Mapping[str, Expr]) -> None:
         self.stepper = stepper
         self._symbols = symbols = stepper.symbols

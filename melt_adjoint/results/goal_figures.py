@@ -12,6 +12,7 @@ from .labels import Labels
 from .stored import StoredRun
 
 ASKED: dict[str, Any] = {"color": "#d62728", "linestyle": "--", "linewidth": 1.2}
+WANTED_FRONT: dict[str, Any] = {"colors": ASKED["color"], "linestyles": "--", "linewidths": 1.2}
 _NO_BOUND = 1e19  # As for the search.
 #: A bound that is further off than so many of the curve's heights would flatten it.
 _IN_VIEW = 20
@@ -32,7 +33,7 @@ def goal_figures(run: StoredRun, labels: Labels) -> dict[str, Figure]:
 def _grid(count: int, labels: Labels) -> tuple[Figure, Iterator[Axes]]:
     columns = 1 if count == 1 else 2
     rows = math.ceil(count / columns)
-    figure = Figure(figsize=(6 + 2 * (columns - 1), 0.5 + 2.5 * rows), layout="constrained")
+    figure = Figure(figsize=(6 + 2 * (columns - 1), 0.5 + 2.5 * rows))
     places = range(1, count + 1)
     return figure, (figure.add_subplot(rows, columns, n, xlabel=labels("time")) for n in places)
 
@@ -95,8 +96,8 @@ def _positions(axes: Axes, run: StoredRun, labels: Labels) -> None:
             for prefix in ("", "target_")
         )
         x = np.linspace(low, high, len(reached))
-        _contour(axes, times, x, reached, colors="C0", linewidths=2.5)
-        _contour(axes, times, x, wanted, colors=ASKED["color"], linestyles="--", linewidths=1.2)
+        draw_front(axes, reached, times, x, colors="C0", linewidths=2.5)
+        draw_front(axes, wanted, times, x, **WANTED_FRONT)
     axes.set_ylabel(labels("x"))
 
 
@@ -109,14 +110,14 @@ def _outlines(axes: Axes, run: StoredRun, labels: Labels) -> None:
         low, high = frame["box"]
         x, y = (np.linspace(low[k], high[k], reached.shape[1 - k]) for k in (0, 1))
         colour, label = f"C{[0, 2, 4][round(3 * index / max(last, 1)) - 1]}", float(frame["time"])
-        _contour(axes, x, y, reached, colors=colour, linewidths=2.5)
-        _contour(axes, x, y, wanted, colors=ASKED["color"], linestyles="--", linewidths=1.2)
+        draw_front(axes, reached, x, y, colors=colour, linewidths=2.5)
+        draw_front(axes, wanted, x, y, **WANTED_FRONT)
         axes.plot([], [], color=colour, linewidth=2.5, label=labels.time(label))
     if run.frames:
-        axes.legend(frameon=False, fontsize="small")
+        axes.legend(fontsize="small")
     axes.set(xlabel=labels("x"), ylabel=labels("y"))
 
 
-def _contour(axes: Axes, across: Any, up: Any, fraction: np.ndarray, **style: Any) -> None:
+def draw_front(axes: Axes, fraction: np.ndarray, *grid: Any, **style: Any) -> None:
     if np.nanmin(fraction) < 0.5 < np.nanmax(fraction):
-        axes.contour(across, up, fraction, [0.5], **style)
+        axes.contour(*grid, fraction, [0.5], **style)

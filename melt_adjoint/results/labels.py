@@ -5,7 +5,7 @@ from typing import Any
 
 
 class Labels:
-    """Made from a run's summary."""
+    """Writes names and amounts with the units that a run's summary implies."""
 
     def __init__(self, summary: dict[str, Any]) -> None:
         case = summary["case"]
@@ -42,6 +42,11 @@ class Labels:
         number = f"{value:,.0f}" if 1e3 <= abs(value) < 1e6 else f"{value:.{digits}g}"
         unit = self._units.get(quantity) or self._units.get(quantity.replace("_", " "), "")
         return f"{number} {unit}".strip()
+
+    def difference(self, value: float, quantity: str) -> str:
+        """An error or a margin: to two digits, and of a temperature in kelvin."""
+        is_temperature = quantity in ("temperature", "temperature_max")
+        return self.amount(value, "temperature_error" if is_temperature else quantity, 2)
 
     def place(self, point: Sequence[float]) -> str:
         pairs = zip("xyz", point, strict=False)

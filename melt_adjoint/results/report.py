@@ -6,13 +6,14 @@ from html import escape
 from pathlib import Path
 from string import Template
 
+from ..errors import OptimiserWarning
 from . import folder as names
-from .accuracy import Trust
+from .accuracy import AccuracyText
 from .figures import render_figures
 from .labels import Labels
-from .sentences import Verdict, fit_lines
+from .sentences import VerdictText, fit_lines
 from .slider import data_url, layered_pictures
-from .stored import StoredRun, dotted
+from .stored import StoredRun, classed_warnings, dotted
 
 _SECTIONS = {
     "fit": ("The fit", "Where the model is right, the residuals are noise with no pattern."),
@@ -88,7 +89,7 @@ def _verdict(run: StoredRun) -> str:
         return _box("Found, with standard errors:", fit_lines(summary), is_good=is_sure)
     if "goal" not in summary:
         return ""
-    verdict = Verdict(summary)
+    verdict = VerdictText(summary)
     lines = [*verdict.lines()]
     if summary["status"] == "missed":
         lines.insert(0, (cause := verdict.failure())[0].upper() + cause[1:])
@@ -98,8 +99,8 @@ def _verdict(run: StoredRun) -> str:
 def _accuracy(run: StoredRun) -> str:
     if not run.verified:
         return ""
-    trust = Trust(run.summary, run.verified)
-    return _box(f"Accuracy. {trust.headline}", trust.lines(), is_good=trust.is_good)
+    accuracy = AccuracyText(run.summary, run.verified)
+    return _box(f"Accuracy. {accuracy.headline}", accuracy.lines(), is_good=accuracy.is_good)
 
 
 def _box(headline: str, lines: Iterable[str], *, is_good: bool) -> str:
@@ -112,17 +113,16 @@ def _box(headline: str, lines: Iterable[str], *, is_good: bool) -> str:
 def _alerts(run: StoredRun) -> Iterator[str]:
     if run.summary["status"] in _STATUS:
         yield f"{_STATUS[run.summary['status']]} {run.summary.get('error', '')}".strip()
-    if "converged" in run.history and len(
-        failed := run.history["time"][run.history["converged"] == 0]
-    ):
+    history = run.history
+    if "converged" in history and len(failed := history["time"][history["converged"] == 0]):
         times = ", ".join(f"{time:g}" for time in failed[:10]) + ", ..." * (len(failed) > 10)
         yield (
             f"The optimiser did not converge at {len(failed)} instants (t = {times}), "
             "so the plan there is not the best."
         )
-    yield from (
-        warning for warning in run.summary["warnings"] if not warning.startswith("the optimiser")
-    )
+    for text, kind in classed_warnings(run.summary).items():
+        if kind != OptimiserWarning.__name__:  # The line above and the verdict sum these up.
+            yield text
     yield from run.summary.get("notes", ())
 
 

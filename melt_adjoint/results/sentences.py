@@ -30,14 +30,13 @@ _LEAST = {
 _OTHER_WAY = {"energy": "heat_removed", "heat_removed": "energy"}
 
 
-class Verdict:
-    """Of a summary that has a ``goal``."""
+class VerdictText:
+    """Words the ``goal`` of a run's summary: what was asked, and what was reached."""
 
     def __init__(self, summary: dict[str, Any]) -> None:
         self._goal, self._case, self._labels = summary["goal"], summary["case"], Labels(summary)
         self._totals = summary["totals"]
         self._doubts = list(self._reasons_for_doubt())
-        self._is_doubtful = bool(self._doubts)
 
     def _reasons_for_doubt(self) -> Iterator[str]:
         """Why the plan may not be the best, or a goal that it misses may be within reach."""
@@ -58,7 +57,7 @@ class Verdict:
     def headline(self) -> str:
         if not self._goal["met"]:
             return "The goal was not met."
-        return "The goal was met" + ", but a better plan may exist" * self._is_doubtful + "."
+        return "The goal was met" + ", but a better plan may exist" * bool(self._doubts) + "."
 
     def lines(self) -> Iterator[str]:
         """What was asked and what was reached, what binds, and what it took."""
@@ -71,19 +70,13 @@ class Verdict:
             yield f"{self._bound(bound)} binds {self._when(bound['binds'])}."
         if "energy_input" in self._totals:
             time, energy = self._totals["time"], self._totals["energy_input"]
-            lost = (
-                0
-                if "velocity" in self._case.get("flow", {})
-                else energy - self._totals["stored_heat"]
-            )
+            is_carried = "velocity" in self._case.get("flow", {})
+            lost = 0 if is_carried else energy - self._totals["stored_heat"]
             out = f", and {amount(lost, 'energy')} came out" * (lost > 1e-3 * energy + 1e-12)
             yield f"In {amount(time, 'time')}, {amount(energy, 'energy')} of heat went in{out}."
         given = self._case.get("target", {})
         if (least := given.get("minimise")) in _OTHER_WAY and "heat_removed" in self._totals:
-            heats = {
-                "energy": self._totals["energy_input"],
-                "heat_removed": self._totals["heat_removed"],
-            }
+            heats = self._totals | {"energy": self._totals["energy_input"]}
             if heats[least] < _NEXT_TO_NONE * heats[_OTHER_WAY[least]]:
                 yield (
                     f"Next to no heat flows the way that '{least}' counts, so other plans may be "
@@ -120,7 +113,7 @@ class Verdict:
             others.append(f"time.end = {self._labels.amount(self._case['time']['end'], 'time')}")
         conflict = f" It conflicts with: {'; '.join(others)}. Relax one of them." if others else ""
         opening = "no plan can keep all the limits" if broken else "the goal was not met"
-        if broken and self._is_doubtful:
+        if broken and self._doubts:
             opening = "no plan was found that keeps all the limits"
         return f"{opening}. {causes}{conflict} The closest plan is kept."
 
@@ -136,7 +129,7 @@ class Verdict:
         if entry["of"] in _LEAST:
             if not all(limit["met"] for limit in self._goal["limits"]):
                 return f"The {_LEAST[entry['of']]} of the closest plan is {amount('reached', 4)}."
-            if self._is_doubtful:
+            if self._doubts:
                 return f"The {_LEAST[entry['of']]} of this plan is {amount('reached', 4)}."
             return f"The least {_LEAST[entry['of']]} is {amount('reached', 4)}."
         if entry["of"] == "temperature_error":
@@ -176,8 +169,7 @@ class Verdict:
         is_past = (limit["reached"] > limit["asked"]) == (limit["side"] == "max")
         is_past &= reached != labels.amount(limit["asked"], of)
         if limit["met"] and is_past and "tolerance" in limit:
-            difference = "temperature_error" if of == "temperature" else of
-            text += f" to within {labels.amount(limit['tolerance'], difference, 2)}"
+            text += f" to within {labels.difference(limit['tolerance'], of)}"
         places = [labels.place(limit["place"])] if limit.get("place") else []
         if limit["when"] == "end":
             return f"{text}: it is {', at '.join([reached, *places])}."
@@ -220,7 +212,8 @@ def _setbacks(totals: Entry) -> Iterator[str]:
 
 def fit_lines(summary: Entry) -> Iterator[str]:
     """Each unknown with its standard error, the strong correlations, and each series' misfit."""
-    amount = Labels(summary).amount
+    labels = Labels(summary)
+    amount = labels.amount
     for name, found in summary["unknowns"].items():
         value, error, key = found["value"], found["error"], f"unknowns.{name}"
         doubt = "" if found["determined"] else ", which the data do not determine"
@@ -236,8 +229,7 @@ def fit_lines(summary: Entry) -> Iterator[str]:
     for index, (given, misfit) in enumerate(
         zip(summary["case"]["measured"], summary["misfit"], strict=True)
     ):
-        of = "temperature_error" if given["of"] == "temperature" else given["of"]
         series = f"measured[{index}], '{given['data']['value']}',"
-        yield f"{series} is matched to {amount(misfit, of, 2)} rms."
+        yield f"{series} is matched to {labels.difference(misfit, given['of'])} rms."
     if reasons := " ".join(_setbacks(summary["totals"])):
         yield f"Other values may fit better. {reasons}"

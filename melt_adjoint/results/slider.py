@@ -31,6 +31,8 @@ def _png(colours: NDArray[np.float64]) -> str:
 
 
 class _Plot:
+    """A pair of SVG axes, which turns data into places on the page."""
+
     def __init__(self, across: Range, up: Range, *, to_scale: bool) -> None:
         self._across, self._up = across, up
         ratio = (up[1] - up[0]) / (across[1] - across[0])
@@ -126,13 +128,9 @@ def _map(frames: list[Columns], field: str, view: str, labels: Labels) -> str:
             picture[frame[f"melting_share.{view}"] < 0.75] = (0.55, 0.55, 0.55, 1)
         layer = plot.image(_png(picture))
         if (target := frame.get(f"target_solid_fraction.{view}")) is not None:
-            grid = [
-                np.linspace(span[0], span[1], n)
-                for span, n in zip((across, up), values.shape[::-1], strict=True)
-            ]
-            for front in contourpy.contour_generator(
-                grid[0], grid[1], target, line_type="Separate"
-            ).lines(0.5):
+            x = np.linspace(across[0], across[1], target.shape[1])
+            y = np.linspace(up[0], up[1], target.shape[0])
+            for front in contourpy.contour_generator(x, y, target, line_type="Separate").lines(0.5):
                 xs, ys = np.array(front).T
                 layer += plot.line(xs, ys, "target")
         layers.append(layer)

@@ -6,6 +6,7 @@ import json
 import os
 from collections.abc import Iterator
 from functools import cached_property
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -37,6 +38,11 @@ def dotted(values: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]
             yield from dotted(value, f"{prefix}{key}.")
         else:
             yield prefix + key, value
+
+
+def classed_warnings(summary: dict[str, Any]) -> dict[str, str]:
+    """The name of each warning's class, by its text. Earlier releases kept only the text."""
+    return dict(zip_longest(summary["warnings"], summary.get("warning_classes", ()), fillvalue=""))
 
 
 class StoredRun:
@@ -90,5 +96,12 @@ class StoredRun:
 
 
 def open_run(folder: str | os.PathLike[str]) -> StoredRun:
-    """Open the folder of a run: its ``summary``, ``history``, ``control`` and ``fields``."""
+    """Open the folder of a finished or partial run.
+
+    Args:
+        folder: One that `run` or `fit` has written.
+
+    Returns:
+        The stored run, with its ``summary``, ``history``, ``control`` and ``fields``.
+    """
     return StoredRun(Path(folder))

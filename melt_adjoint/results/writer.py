@@ -22,22 +22,26 @@ from ..ranks import Ranks
 from ..steps.state import State
 from ..steps.stepper import Stepper
 from . import folder as names
-from .frames import Camera
+from .frames import FrameSampler
 from .stored import read_columns
 
 _MOST_FRAMES = 60
 _MOMENT = 1e-7  # In steps: how long a jump in a schedule takes.
+_PVD_START = '<?xml version="1.0" ?>\n<VTKFile type="Collection" version="0.1">\n<Collection>'
 
 
 class Writer:
-    """Every method is collective. ``fields_every`` is None for no ParaView files."""
+    """Appends each instant to a run's files. Every method is collective.
+
+    ``fields_every`` is None for no ParaView files.
+    """
 
     def __init__(
         self, folder: Path, ranks: Ranks, *, fields_every: int | None, frames: bool
     ) -> None:
         self._folder, self._ranks = folder, ranks
         self._fields_every, self._has_frames = fields_every, frames
-        self._camera: Camera | None = None
+        self._sampler: FrameSampler | None = None
         self._points: Array | None = None  # Those of control.csv, on every mesh.
         self._paraview: Any = None
         self._sizes = dict.fromkeys(names.TABLES, 0)
@@ -57,11 +61,8 @@ class Writer:
             # A run that an earlier release began keeps its columns.
             last = self._ranks.on_root(self._last_row)
             self._columns, self._time = list(last), last["time"]
-            self._settings = [
-                value
-                for name, value in last.items()
-                if name.startswith((Input.COLUMN, Unknown.COLUMN))
-            ]
+            prefixes = Input.COLUMN, Unknown.COLUMN
+            self._settings = [value for name, value in last.items() if name.startswith(prefixes)]
         if self._fields_every:
             mode = "a" if self._index else "w"
             # Someone may have deleted the earlier fields, to save space.
@@ -69,10 +70,6 @@ class Writer:
             self._paraview = fd.VTKFile(
                 str(self._folder / names.FIELDS), comm=self._ranks.comm, mode=mode, adaptive=True
             )
-
-    def watch(self, stepper: Stepper, actuator: Actuator | None) -> None:
-        """Name those of the next instant."""
-        self._stepper, self._actuator = stepper, actuator
 
     def position(self) -> dict[str, Any]:
         """How far the files have got. Only the first rank knows."""
@@ -98,11 +95,10 @@ class Writer:
         for name, size in self._sizes.items():
             if (self._folder / name).exists():
                 os.truncate(self._folder / name, size)
+        kept = len(self._index)
         for path in names.own_files(self._folder):
             is_later_frame = path.suffix == ".npz" and int(path.stem) > step
-            is_later_field = path.suffix.endswith("vtu") and int(path.stem.split("_")[1]) >= len(
-                self._index
-            )
+            is_later_field = path.suffix.endswith("vtu") and int(path.stem.split("_")[1]) >= kept
             if (
                 is_later_frame
                 or is_later_field
@@ -111,17 +107,14 @@ class Writer:
             ):
                 path.unlink()
         if self._index:
-            lines = [
-                '<?xml version="1.0" ?>',
-                '<VTKFile type="Collection" version="0.1">',
-                "<Collection>",
-            ]
-            lines += [*self._index, "</Collection>", "</VTKFile>"]
+            lines = [_PVD_START, *self._index, "</Collection>", "</VTKFile>"]
             names.write_atomically(self._folder / names.FIELDS, "\n".join(lines).encode())
 
     @no_annotations
-    def write(self, instant: Instant, row: dict[str, float]) -> None:
-        if (actuator := self._actuator) is not None and instant.step > 0:
+    def write(
+        self, instant: Instant, row: dict[str, float], stepper: Stepper, actuator: Actuator | None
+    ) -> None:
+        if actuator is not None and instant.step > 0:
             if self._points is None:
                 self._points = actuator.points
                 if instant.step > 1:
@@ -133,21 +126,16 @@ class Writer:
             )
             self._append(names.CONTROL, ["time", *"xyz"[: points.shape[1]], "flux"], rows)
         if isinstance(decision := instant.decision, PenaltyDecision):
-            self._append(
-                names.PENALTY,
-                ["time", *decision.path[0]],
-                ([instant.time, *p.values()] for p in decision.path),
-            )
+            rows = ([instant.time, *stage.values()] for stage in decision.path)
+            self._append(names.PENALTY, ["time", *decision.path[0]], rows)
         if self._fields_every and self._is_due(instant, self._fields_every):
-            self._write_fields(instant.state)
+            self._write_fields(stepper, instant.state)
         last_step = instant.step + instant.remaining
         if self._has_frames and self._is_due(instant, math.ceil(last_step / _MOST_FRAMES)):
-            if self._camera is None or self._camera.stepper is not self._stepper:
-                self._camera = Camera(self._stepper, instant.goal.desired if instant.goal else {})
-            frame, path = (
-                self._camera.frame(instant.state),
-                self._folder / names.FRAMES / f"{instant.step}.npz",
-            )
+            if self._sampler is None or self._sampler.stepper is not stepper:
+                self._sampler = FrameSampler(stepper, instant.goal.desired if instant.goal else {})
+            frame = self._sampler.frame(instant.state)
+            path = self._folder / names.FRAMES / f"{instant.step}.npz"
             self._ranks.on_root(lambda: names.write_atomically(path, frame))
         if instant.inputs and instant.step > 0:
             self._append(names.SCHEDULE, ["time", *instant.inputs], self._stair(instant))
@@ -165,11 +153,11 @@ class Writer:
     def _is_due(self, instant: Instant, every: int) -> bool:
         return instant.step % every == 0 or not instant.remaining
 
-    def _write_fields(self, state: State) -> None:
+    def _write_fields(self, stepper: Stepper, state: State) -> None:
         fields = [state.temperature, state.solid_fraction]
-        if (values := self._stepper.velocity(state)) is not None:
+        if (values := stepper.velocity(state)) is not None:
             velocity = fd.Function(
-                self._stepper.space.mesh().coordinates.function_space(), name="velocity"
+                stepper.space.mesh().coordinates.function_space(), name="velocity"
             )
             fields.append(write(velocity, values.reshape(read(velocity).shape)))
         self._paraview.write(*fields, time=float(state.time))

@@ -26,7 +26,10 @@ from .snapshot import restore
 
 
 class AdaptiveRun:
-    """Making one checks all the input. ``job`` and ``history`` are those of the latest instant."""
+    """The time loop of a case, with its mesh adaptation. Making one checks all the input.
+
+    ``job`` and ``history`` are those of the latest instant.
+    """
 
     def __init__(
         self,
@@ -37,14 +40,14 @@ class AdaptiveRun:
     ) -> None:
         self._case, self._geometry, self._make = case, geometry, make
         self._is_resumed = saved is not None
-        self.zoning = MeshAdaptor(geometry.base, case.mesh.refine) if case.mesh.refine else None
+        self.adaptor = MeshAdaptor(geometry.base, case.mesh.refine) if case.mesh.refine else None
         #: A chance to stop a long computation, by raising.
         self.before_solve: Callable[[], None] = lambda: None
         self.seconds = 0.0
         self._warned: set[str] = set()
         self._unchecked = False
         with warnings.catch_warnings():
-            if self.zoning is not None:
+            if self.adaptor is not None:
                 warnings.simplefilter("ignore", CoarseMeshWarning)
                 if saved:
                     _ignore_warnings_of_the_start()
@@ -66,48 +69,48 @@ class AdaptiveRun:
         if job.goal is not None and job.controller is None:
             job.goal.check(job.stepper.grid.times(begin, end))
         self._flux = saved.functions.get("flux") if saved else None
-        if self.zoning is not None and saved:
-            self.zoning.recall(saved.arrays)
+        if self.adaptor is not None and saved:
+            self.adaptor.recall(saved.arrays)
 
     def __iter__(self) -> Iterator[tuple[Instant, dict[str, float]]]:
         """A resumed run's first instant is left out: its folder has it."""
         began, first = time.perf_counter(), self.first_step
         # After a short last step, a step's number no longer follows from its time.
         for step, instant in enumerate(self._instants(), first):
-            if step > first or self.zoning or not isinstance(self.job.controller, FluxStrategy):
+            if step > first or self.adaptor or not isinstance(self.job.controller, FluxStrategy):
                 self.seconds += time.perf_counter() - began
             if step > first or not self._is_resumed:
                 instant = replace(instant, step=step, goal=self.job.goal)
                 row = self.history.record(instant)
                 yield (
                     instant,
-                    row | ({"nodes": self.job.stepper.space.dim()} if self.zoning else {}),
+                    row | ({"nodes": self.job.stepper.space.dim()} if self.adaptor else {}),
                 )
             began = time.perf_counter()
 
     def _instants(self) -> Iterator[Instant]:
         controller = self.job.controller
-        if self.zoning is None or not self.steps:
+        if self.adaptor is None or not self.steps:
             return self._march
         if controller is not None and controller.plans_whole_run:
-            return self._march if self._is_resumed else self._improved(self.zoning)
-        return self._followed(self.zoning)
+            return self._march if self._is_resumed else self._improved(self.adaptor)
+        return self._followed(self.adaptor)
 
-    def _improved(self, zoning: MeshAdaptor) -> Iterator[Instant]:
+    def _improved(self, adaptor: MeshAdaptor) -> Iterator[Instant]:
         """Plan on the case's own mesh, and again on one that is fine where that plan went."""
         assert self.job.controller is not None
         with self._held_back():
             first = [next(self._march), next(self._march)]
-            draft = self.job.controller.draft()
-            zoning.take_in(instant.state for instant in chain(first, self._march))
+            warm_start = self.job.controller.draft()
+            adaptor.take_in(instant.state for instant in chain(first, self._march))
         with self._held_back() as heard:
-            self._move(zoning, draft, None)
+            self._move(adaptor, warm_start, None)
             stepper = self.job.stepper
             stepper.check(stepper.initial_state(), stepper.grid.times(0.0, self._case.time.end))
         self._pass_on(heard)
         yield from self._march
 
-    def _followed(self, zoning: MeshAdaptor) -> Iterator[Instant]:
+    def _followed(self, adaptor: MeshAdaptor) -> Iterator[Instant]:
         """A step whose result outgrows its mesh is taken again, on a mesh that is made for it."""
         last, step = next(self._march), self.first_step
         while last.remaining:
@@ -115,12 +118,12 @@ class AdaptiveRun:
             with self._held_back() as heard:
                 instant = next(self._march)
                 for _ in range(self._case.mesh.refine + 2):
-                    if zoning.serves(instant.state) and (self._unchecked or not is_initial):
+                    if adaptor.serves(instant.state) and (self._unchecked or not is_initial):
                         break
                     heard.clear()
-                    zoning.follow(last.state, instant.state, step)
-                    draft = self.job.controller.draft() if self.job.controller else None
-                    self._move(zoning, draft, None if is_initial else last.state)
+                    adaptor.follow(last.state, instant.state, step)
+                    warm_start = self.job.controller.draft() if self.job.controller else None
+                    self._move(adaptor, warm_start, None if is_initial else last.state)
                     last, instant = next(self._march), next(self._march)
                 if self._unchecked:
                     self.job.stepper.check(last.state, [last.time, instant.time])
@@ -130,19 +133,21 @@ class AdaptiveRun:
             yield instant
             last, step, self._flux, self._unchecked = instant, step + 1, instant.flux, False
 
-    def _move(self, zoning: MeshAdaptor, draft: WarmStart | None, state: State | None) -> None:
+    def _move(
+        self, adaptor: MeshAdaptor, warm_start: WarmStart | None, state: State | None
+    ) -> None:
         """Go on from a state, or without one start again, on the mesh that the zones ask for."""
         old, geometry = self.job.stepper, self._geometry
         controlled = [side.number for side in old.problem.controlled]
-        domain = zoning.zones.refine(geometry.base, self._case.mesh.refine, controlled)
+        domain = adaptor.zones.refine(geometry.base, self._case.mesh.refine, controlled)
         check_memory(
             domain.space.dim(), domain.dimension, "mesh.refine", has_flow=geometry.has_flow
         )
-        values = {knob.name: knob.value for knob in self.job.goal.inputs} if self.job.goal else {}
+        values = {each.name: each.value for each in self.job.goal.inputs} if self.job.goal else {}
         self._take_up(geometry.parted(domain))
         stepper, controller, is_initial = self.job.stepper, self.job.controller, state is None
-        for knob in self.job.goal.inputs if self.job.goal else ():
-            knob.value.assign(float(values[knob.name]))
+        for each in self.job.goal.inputs if self.job.goal else ():
+            each.value.assign(float(values[each.name]))
         if state is None:
             state, self.history = (
                 stepper.initial_state(),
@@ -153,17 +158,17 @@ class AdaptiveRun:
             state = transfer.state(state)
             self._flux = None if self._flux is None else transfer.field(self._flux)
             self.history = self.history.moved(stepper, transfer, state)
-        if controller is not None and draft is not None:
+        if controller is not None and warm_start is not None:
             previous = fd.Function(stepper.space) if self._flux is None else self._flux
-            controller.start_from(draft, previous)
+            controller.start_from(warm_start, previous)
         end, self._unchecked = self._case.time.end, True
         self._march = unchecked_march(stepper, end, controller, state, is_initial=is_initial)
 
     def _take_up(self, domain: Domain) -> None:
         self.job = self._make(domain)
         self.job.stepper.heat_step.before_solve = lambda: self.before_solve()
-        if self.zoning is not None:
-            self.zoning.watch(self.job.stepper)
+        if self.adaptor is not None:
+            self.adaptor.watch(self.job.stepper)
 
     @contextmanager
     def _held_back(self) -> Iterator[list[warnings.WarningMessage]]:

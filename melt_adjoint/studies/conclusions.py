@@ -17,7 +17,7 @@ from ..control.goals.verdict import Entry, has_failed, judge
 from ..errors import SolveWarning
 from ..results import folder as names
 from ..results.history import History
-from ..results.sentences import Verdict
+from ..results.sentences import VerdictText
 from ..results.stored import Columns, read_columns
 from .summary import Status, Summary
 
@@ -34,7 +34,7 @@ def conclude(
     elif goal is not None:
         columns = ranks.on_root(lambda: read_columns(folder / names.HISTORY))
         summary.conclusions["goal"] = verdict_on(goal, history, columns)
-        verdict = Verdict(summary.content())
+        verdict = VerdictText(summary.content())
         for miss in verdict.misses():
             warn(miss, SolveWarning, stacklevel=2)
         if goal.is_strict and has_failed(summary.conclusions["goal"]):

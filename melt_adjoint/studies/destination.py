@@ -2,35 +2,23 @@
 
 import os
 from collections.abc import Iterable
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
 
 from ..cases.load import LoadedCase
 from ..errors import InputError
 from ..results.folder import check_usable
 
 
-@dataclass(frozen=True)
 class Destination:
-    folder: Path
-    resume: bool
-    overwrite: bool
-    case_file: Path | None
+    """A study's folder, and whether it may resume or overwrite the run there."""
 
-    @classmethod
-    def of(
-        cls,
-        loaded: LoadedCase,
-        out: str | os.PathLike[str] | None,
-        *,
-        resume: bool,
-        overwrite: bool,
-    ) -> Self:
+    def __init__(
+        self, loaded: LoadedCase, out: str | os.PathLike[str] | None, resume: bool, overwrite: bool
+    ) -> None:
         if resume and overwrite:
             raise InputError("resume: excludes overwrite. Choose one of them.")
-        folder = Path(f"{loaded.name}-results" if out is None else out)
-        return cls(folder, resume, overwrite, loaded.file)
+        self.folder = Path(f"{loaded.name}-results" if out is None else out)
+        self.resume, self.overwrite, self.case_file = resume, overwrite, loaded.file
 
     def check(self, inputs: Iterable[Path] = ()) -> None:
         """Refuse to lose results unasked, or ever to lose the case's file or these inputs."""

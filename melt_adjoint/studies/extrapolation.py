@@ -1,4 +1,8 @@
-"""From a figure on ever finer meshes and steps, its exact value and a bound on its error."""
+"""From a figure on ever finer meshes and steps, its exact value and a bound on its error.
+
+The method is Richardson's extrapolation (Phil. Trans. R. Soc. A 210, 1911) at the observed order,
+with a factor of safety as in Roache's grid convergence index (J. Fluids Eng. 116, 1994).
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,8 +18,8 @@ _ALONE = 0.75  # With this share of the error, a cause can halve it alone.
 
 
 @dataclass(frozen=True)
-class Accuracy:
-    """``error`` bounds the distance of ``value`` from the exact one. None claims no bound."""
+class ErrorEstimate:
+    """A figure, its extrapolated value, and a bound on its error; None claims no bound."""
 
     value: float
     best: float
@@ -26,24 +30,23 @@ class Accuracy:
     step: float = 1.0
 
 
-def extrapolate(values: Sequence[float], shorter_steps: float, size: float) -> Accuracy:
+def extrapolate(values: Sequence[float], shorter_steps: float, size: float) -> ErrorEstimate:
     """Each of ``values`` has the cells and the step halved; ``shorter_steps``, the step alone.
 
-    The changes are taken to fall geometrically, as by Richardson. A front makes them wobble, so
-    the bound also holds all of the last change and half of the one before. ``size`` is the scale
-    of the figure.
+    The changes are taken to fall geometrically. A front makes them wobble, so the bound also holds
+    all of the last change and half of the one before. ``size`` is the scale of the figure.
     """
     value, changes = values[0], np.diff(values)
     by_step, by_mesh = shorter_steps - value, values[1] - shorter_steps
     sizes = np.r_[abs(by_step) + abs(by_mesh), np.abs(changes[1:])]  # The two may cancel.
     last, rounding = sizes[-1], _ROUNDING * max(size, abs(value))
     if sizes.max() <= rounding:
-        return Accuracy(value, values[-1], rounding, None)
+        return ErrorEstimate(value, values[-1], rounding, None)
     rest, doubt = changes[-1], 2 * last  # Of first order, if nothing tells.
     if len(changes) > 1:
         expected = (sizes[:-1] * _SLOWEST ** np.arange(len(sizes) - 1, 0, -1)).max()
         if last > expected and last > _NEGLIGIBLE * size:
-            return Accuracy(
+            return ErrorEstimate(
                 value, values[-1], None, "mesh" if abs(by_mesh) > abs(by_step) else "step"
             )
         ratio = changes[-1] / changes[-2] if changes[-2] else -1
@@ -55,7 +58,7 @@ def extrapolate(values: Sequence[float], shorter_steps: float, size: float) -> A
     of_step = abs(2 * by_step)
     share = of_step / (of_step + max(abs(best - value - 2 * by_step), abs(by_mesh)))
     if share >= _ALONE:
-        return Accuracy(value, best, error, "step", step=1 - 0.5 / share)
+        return ErrorEstimate(value, best, error, "step", step=1 - 0.5 / share)
     if 1 - share >= _ALONE:
-        return Accuracy(value, best, error, "mesh", cells=1 - 0.5 / (1 - share))
-    return Accuracy(value, best, error, "step" if share > 0.5 else "mesh", 0.5, 0.5)
+        return ErrorEstimate(value, best, error, "mesh", cells=1 - 0.5 / (1 - share))
+    return ErrorEstimate(value, best, error, "step" if share > 0.5 else "mesh", 0.5, 0.5)

@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from ..results.accuracy import Trust
+    from ..results.accuracy import AccuracyText
 
 
 class Observer:
-    """This one behaves as a library should: it is silent, but for Python's warnings and errors.
+    """Hears a study's progress. This one is silent, but for Python's warnings and errors.
 
     Each method is called on every rank, except `stopping` and `failed_alone`.
     """
@@ -33,7 +33,7 @@ class Observer:
     def finished(self, summary: dict[str, Any], folder: Path) -> None:
         """Hear that a run has reached its end, whether or not it has met its goal."""
 
-    def verified(self, trust: "Trust", folder: Path) -> None:
+    def verified(self, accuracy: "AccuracyText", folder: Path) -> None:
         """Hear how far to trust the run in a folder."""
 
     def stopping(self) -> None:

@@ -32,7 +32,7 @@ def draw_parts(
 ) -> bytes:
     panels = [("region", *part) for part in regions.items()]
     panels = [*panels, *(("boundary", *part) for part in boundaries.items())][:MOST_PANELS]
-    painter = (_Line, _Plane, _Solid)[mesh.dimension - 1](mesh)
+    painter = (_Painter1D, _Painter2D, _Painter3D)[mesh.dimension - 1](mesh)
     columns = 1 if mesh.dimension == 1 else math.ceil(math.sqrt(len(panels) * painter.aspect))
     columns = min(columns, len(panels))
     rows, width = math.ceil(len(panels) / columns), 7 if mesh.dimension == 1 else 3.4
@@ -64,7 +64,9 @@ def _ring_if_small(axes: Axes, part: Reals, whole: Reals, colour: str) -> None:
         axes.plot(*part.mean(axis=0), "o", ms=18, mfc="none", mec=colour, clip_on=False)
 
 
-class _Line:
+class _Painter1D:
+    """Paints a part of a 1D mesh on a bar."""
+
     aspect = 0.05
 
     def __init__(self, mesh: CellList) -> None:
@@ -82,7 +84,9 @@ class _Line:
         return ""
 
 
-class _Plane:
+class _Painter2D:
+    """Paints a part of a 2D mesh on the body's outline."""
+
     def __init__(self, mesh: CellList) -> None:
         self._points, self.aspect = mesh.points, _aspect(mesh.points)
         self._body = self._shape(mesh.cells)
@@ -117,8 +121,8 @@ class _Plane:
         return ""
 
 
-class _Solid:
-    """Every panel has the same view, through the body as if it were glass."""
+class _Painter3D:
+    """Paints a part of a 3D mesh, in one view for all, through the body as if it were glass."""
 
     def __init__(self, mesh: CellList) -> None:
         self._points = mesh.points @ _VIEW.T

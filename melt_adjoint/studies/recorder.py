@@ -21,14 +21,12 @@ _SECONDS_PER_NODE = 5e-6  # A guess at that time, until one has been written.
 
 
 class Recorder:
-    """Every method is collective, except `salvage`. Nothing is written before `start`."""
+    """Writes a run's folder, from `start` on. Every method is collective, except `salvage`."""
 
-    def __init__(
-        self, folder: Path, builder: Builder, course: AdaptiveRun, summary: Summary
-    ) -> None:
-        self._folder, self._builder, self._course, self._summary = folder, builder, course, summary
+    def __init__(self, folder: Path, builder: Builder, run: AdaptiveRun, summary: Summary) -> None:
+        self._folder, self._builder, self._run, self._summary = folder, builder, run, summary
         self._output = output = builder.loaded.case.output
-        self._ranks = course.job.stepper.symbols.ranks
+        self._ranks = run.job.stepper.symbols.ranks
         self._checkpoints = CheckpointWriter(folder, self._ranks)
         self._unsaved: Checkpoint | None = None  # Of the last whole step.
         self._checkpoint_due = 0.0
@@ -39,17 +37,17 @@ class Recorder:
         """Clear the folder, or take it back to a checkpoint."""
         self._writer.start(saved.record["files"] if saved else None, self._summary.steps)
         self._write_summary("running")
-        self._plan_checkpoint(_SECONDS_PER_NODE * self._course.job.stepper.space.dim())
+        self._plan_checkpoint(_SECONDS_PER_NODE * self._run.job.stepper.space.dim())
 
     def record(self, instant: Instant, row: dict[str, float]) -> None:
-        job, zoning = self._course.job, self._course.zoning
-        self._writer.watch(job.stepper, job.controller.actuator if job.controller else None)
-        self._writer.write(instant, row)
+        job, adaptor = self._run.job, self._run.adaptor
+        actuator = job.controller.actuator if job.controller else None
+        self._writer.write(instant, row, job.stepper, actuator)
         self._summary.add(instant, row)
         if instant.step:
             record = self._summary.memory() | {"files": self._writer.position()}
-            self._unsaved = capture(job, self._course.history, instant, record)
-            self._unsaved.arrays.update(zoning.memory() if zoning else {})
+            self._unsaved = capture(job, self._run.history, instant, record)
+            self._unsaved.arrays.update(adaptor.memory() if adaptor else {})
         if self._ranks.any((began := time.monotonic()) >= self._checkpoint_due):
             self.save()
             self._write_summary("running")

@@ -37,13 +37,17 @@ class Level:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class ReplayResult:
+    """What one replay gave: its history, its verdict and the most nodes that it used."""
+
     history: Columns
     goal: dict[str, Any] | None
     nodes: int
 
 
 class Replays:
+    """Sizes up and carries out the replays of one stored run."""
+
     def __init__(self, run: StoredRun) -> None:
         self._run, self._summary = run, run.summary
         self._purpose: Purpose = "fit" if "unknowns" in run.summary else "run"
@@ -83,30 +87,28 @@ class Replays:
         dimension, has_flow = self._summary["mesh"]["dimension"], self._builder.geometry.has_flow
         return self.nodes(level) < most_nodes(dimension, has_flow=has_flow)
 
-    def replay(self, level: Level, reach: Callable[[int, int], object]) -> Outcome:
+    def replay(self, level: Level, reach: Callable[[int, int], object]) -> ReplayResult:
         case = self._loaded.case
         time = case.time.model_copy(update={"step": case.time.step / 2**level.step})
         loaded = replace(self._loaded, case=case.model_copy(update={"time": time}))
         builder = Builder(loaded, self._purpose, level.cells)
-        course = AdaptiveRun(
-            loaded.case, builder.geometry, lambda domain: self._job(builder, domain)
-        )
+        run = AdaptiveRun(loaded.case, builder.geometry, lambda domain: self._job(builder, domain))
         rows = []
-        for instant, row in course:
+        for instant, row in run:
             rows.append(row)
             reach(instant.step, instant.step + instant.remaining)
         history = {name: np.array([row[name] for row in rows]) for name in rows[0]}
-        goal, verdict = course.job.goal, None
+        goal, verdict = run.job.goal, None
         if goal is not None and self._purpose == "run":
-            verdict = verdict_on(goal, course.history, history)
-        nodes = history["nodes"].max() if "nodes" in history else course.job.stepper.space.dim()
-        return Outcome(history, verdict, int(nodes))
+            verdict = verdict_on(goal, run.history, history)
+        nodes = history["nodes"].max() if "nodes" in history else run.job.stepper.space.dim()
+        return ReplayResult(history, verdict, int(nodes))
 
     def _job(self, builder: Builder, domain: Domain) -> Job:
         job, history = builder.job(domain, chooses=False), self._run.history
         if job.goal is None or not (job.goal.inputs or self._flux):
             return job
-        values = [history[knob.COLUMN + knob.name][1:] for knob in job.goal.inputs]
+        values = [history[each.COLUMN + each.name][1:] for each in job.goal.inputs]
         ends = history["time"][1:]
         plan = np.reshape(values, (-1, len(ends))).T
         return replace(job, controller=Playback(job.goal, ends, plan, self._flux_on(job)))

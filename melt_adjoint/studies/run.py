@@ -22,12 +22,19 @@ def run(
     resume: bool = False,
     overwrite: bool = False,
 ) -> StoredRun:
-    """Do what ``melt-adjoint run`` does, without printing, and return the stored run.
+    """Do what ``melt-adjoint run`` does, without printing.
 
-    ``case`` is a built-in name, a path, or a dictionary with the keys of a case file. ``out`` is
-    the folder, by default NAME-results. ``settings`` maps dotted keys to values; None removes a
-    key. Bad input raises `InputError`, and a failed solve `SolveError`. Under MPI, every rank
-    makes the call.
+    Bad input raises `InputError`, and a failed solve `SolveError`. Under MPI, every rank calls it.
+
+    Args:
+        case: A built-in name, a path, or a dictionary with the keys of a case file.
+        out: The folder for the results. By default, NAME-results.
+        settings: Values by dotted key, which change the case. None removes a key.
+        resume: Whether to go on from the folder's last checkpoint.
+        overwrite: Whether to replace the results in the folder.
+
+    Returns:
+        The stored run, as `open_run` gives it.
     """
     return _carry_out("run", case, out, settings, resume=resume, overwrite=overwrite)
 
@@ -40,15 +47,32 @@ def fit(
     resume: bool = False,
     overwrite: bool = False,
 ) -> StoredRun:
-    """Do what ``melt-adjoint fit`` does. The arguments are those of `run`."""
+    """Do what ``melt-adjoint fit`` does: find a case's unknowns from its measurements.
+
+    Args:
+        case: A built-in name, a path, or a dictionary with the keys of a case file.
+        out: The folder for the results. By default, NAME-results.
+        settings: Values by dotted key, which change the case. None removes a key.
+        resume: Whether to go on from the folder's last checkpoint.
+        overwrite: Whether to replace the results in the folder.
+
+    Returns:
+        The stored run, with the fitted values in ``summary["unknowns"]``.
+    """
     return _carry_out("fit", case, out, settings, resume=resume, overwrite=overwrite)
 
 
 def verify(folder: str | os.PathLike[str], *, halvings: int | None = None) -> StoredRun:
-    """Do what ``melt-adjoint verify`` does, and return the run. Its ``verified`` has the findings.
+    """Do what ``melt-adjoint verify`` does: replay a run with smaller cells and shorter steps.
 
-    ``halvings`` is how often the cells and the step are halved: by default 1 to 3, by the cost.
     A plan that breaks a limit on the finest replay raises `SolveError`, after verify.json.
+
+    Args:
+        folder: That of a finished run.
+        halvings: How often to halve the cells and the step. By default 1 to 3, by the cost.
+
+    Returns:
+        The stored run, with the findings in ``verified``.
     """
     observer = Observer()
     with stopping_as_python_does(), ending_all_ranks(observer):
@@ -83,7 +107,7 @@ def _carry_out(
             loaded = load_case(case, settings or {})
             if purpose == "fit":
                 check_fittable(loaded)
-        destination = Destination.of(loaded, out, **flags)
+        destination = Destination(loaded, out, **flags)
         # Importing these takes seconds, which a mistake in the case need not wait for.
         from firedrake import COMM_WORLD
 

@@ -22,6 +22,8 @@ _meeting_place: Any = None
 
 
 class Stopped(BaseException):
+    """A signal has ended the study, at a safe place."""
+
     def __init__(self, number: int) -> None:
         super().__init__(f"stopped by {signal.Signals(number).name}.")
         self.number, self.status = number, 128 + number

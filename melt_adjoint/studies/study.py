@@ -13,17 +13,13 @@ from .stopping import watch_ranks
 
 
 @contextmanager
-def study(observer: Observer) -> Iterator[list[str]]:
-    """Nothing goes on the caller's tape. Yields the growing list of warnings about the case."""
+def study(observer: Observer) -> Iterator[dict[str, str]]:
+    """Keep the study off the caller's tape, and its warnings whatever the caller's filters do.
+
+    Yields the warnings about the case as they come: the text of each, with the name of its class.
+    """
     watch_ranks()
-    with stop_annotating(), _collected_warnings(observer) as collected:
-        yield collected
-
-
-@contextmanager
-def _collected_warnings(observer: Observer) -> Iterator[list[str]]:
-    """Keep the warnings about the case, whatever the caller's filters do with them afterwards."""
-    collected: list[str] = []
+    collected: dict[str, str] = {}
     heard: set[str] = set()
     callers_filters, callers_show = list(warnings.filters), warnings.showwarning
 
@@ -34,12 +30,12 @@ def _collected_warnings(observer: Observer) -> Iterator[list[str]]:
             return
         heard.add(text)
         if issubclass(category, InputWarning | RuntimeWarning):
-            collected.append(text)
+            collected[text] = category.__name__
         with warnings.catch_warnings():
             warnings.filters, warnings.showwarning = callers_filters, callers_show
             observer.warn(warnings.WarningMessage(message, category, filename, lineno))
 
-    with warnings.catch_warnings():
+    with stop_annotating(), warnings.catch_warnings():
         warnings.simplefilter("always", InputWarning)
         warnings.simplefilter("always", SolveWarning)
         warnings.showwarning = hear  # type: ignore[assignment]

@@ -10,6 +10,7 @@ from ..cases.load import LoadedCase
 from ..control.march import Instant
 from ..readers.units import DIMENSIONS
 from ..results import folder as names
+from ..results.stored import classed_warnings
 from ..steps.stepper import Stepper
 from .mass import mass_notes
 from .versions import versions
@@ -20,10 +21,10 @@ _RAISED = str.maketrans("23", "²³")
 
 
 class Summary:
-    """The same on every rank. Only making one is collective, so any rank can write it."""
+    """Keeps a run's totals, alike on all ranks. Only making one is collective."""
 
     def __init__(
-        self, loaded: LoadedCase, folder: Path, stepper: Stepper, warnings: list[str]
+        self, loaded: LoadedCase, folder: Path, stepper: Stepper, warnings: dict[str, str]
     ) -> None:
         self.name, self.case, self.warnings = loaded.name, loaded.resolved(), warnings
         case = self.case
@@ -85,14 +86,19 @@ class Summary:
             "case": self.case,
             "totals": dict(self.totals),
             "solve_seconds": self.solve_seconds,
-            "warnings": list(self.warnings),
+            **self._warnings(),
         }
 
     def recall(self, memory: dict[str, Any]) -> None:
         self.totals, self.solve_seconds = dict(memory["totals"]), memory["solve_seconds"]
         if memory["case"]["time"]["end"] != self.case["time"]["end"]:
             self.totals["extended_at"] = self.totals["time"]
-        self.warnings[:] = dict.fromkeys(memory["warnings"] + self.warnings)
+        later = dict(self.warnings)
+        self.warnings.clear()  # In place, since the study goes on adding to it.
+        self.warnings |= classed_warnings(memory) | later
+
+    def _warnings(self) -> dict[str, list[str]]:
+        return {"warnings": list(self.warnings), "warning_classes": list(self.warnings.values())}
 
     def content(self, status: Status = "running", error: str = "") -> dict[str, Any]:
         liquid = (self.totals.get(f"liquid_volume{when}", 0) for when in ("_at_start", ""))
@@ -102,7 +108,7 @@ class Summary:
             **({"error": error} if error else {}),
             "name": self.name,
             **self.conclusions,
-            "warnings": self.warnings,
+            **self._warnings(),
             "notes": mass_notes(self._problem, *liquid),
             "solve_seconds": self.solve_seconds,
             "totals": self.totals,

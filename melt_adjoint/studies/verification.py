@@ -14,11 +14,11 @@ from ..control.goals.verdict import has_failed
 from ..errors import InputError, ObtuseMeshWarning, SolveError, about
 from ..ranks import Ranks
 from ..results import folder as names
-from ..results.accuracy import FIGURES, Trust
+from ..results.accuracy import FIGURES, AccuracyText
 from ..results.stored import StoredRun, open_run
-from .extrapolation import Accuracy, extrapolate
+from .extrapolation import ErrorEstimate, extrapolate
 from .observer import Observer
-from .replays import Level, Outcome, Replays
+from .replays import Level, ReplayResult, Replays
 from .study import study
 
 #: For a second halving and a third, the seconds that it may take unasked.
@@ -29,23 +29,23 @@ def verify_run(run: StoredRun, observer: Observer, halvings: int | None = None) 
     """Collective. Call it within `ending_all_ranks`."""
     ranks = Ranks(fd.COMM_WORLD)
     with study(observer), ExitStack() as lock:
-        ranks.on_root(lambda: bool(lock.enter_context(names.claim(run.folder))))
+        ranks.on_root(lambda: lock.enter_context(names.claim(run.folder)))
         with warnings.catch_warnings(record=True) as heard:  # The run has given them already.
             replays = Replays(run)
             levels = _levels(replays, halvings)
             observer.say(_cost(replays, levels))
-            outcomes = []
+            results = []
             for level in levels:
                 heard.clear()
                 name = f"cells/{2**level.cells}, step/{2**level.step}"
                 with observer.progress(name, 0, replays.steps(level)) as reach, about(name):
-                    outcomes.append(replays.replay(level, reach))
-        found = _findings(run, levels, outcomes)
+                    results.append(replays.replay(level, reach))
+        found = _findings(run, levels, results)
         news = (each.message for each in heard if each.category is not ObtuseMeshWarning)
         found["warnings"] = list(dict.fromkeys(map(str, news)))
         ranks.on_root(lambda: _keep(run, found))
-    observer.verified(trust := Trust(run.summary, found), run.folder)
-    if failure := trust.failure():
+    observer.verified(accuracy := AccuracyText(run.summary, found), run.folder)
+    if failure := accuracy.failure():
         raise SolveError(failure)
     return found
 
@@ -76,32 +76,32 @@ def _cost(replays: Replays, levels: Sequence[Level]) -> str:
 
 
 def _findings(
-    run: StoredRun, levels: Sequence[Level], outcomes: Sequence[Outcome]
+    run: StoredRun, levels: Sequence[Level], results: Sequence[ReplayResult]
 ) -> dict[str, Any]:
-    shorter, *finer = outcomes
+    shorter, *finer = results
     found: dict[str, Any] = {}
     for name in FIGURES:
         values = [run.history[name][-1], *(each.history[name][-1] for each in finer)]
         size = np.ptp(finer[-1].history[name]) or abs(values[0])
-        accuracy = extrapolate(values, shorter.history[name][-1], size)
-        found[name] = {key: getattr(accuracy, key) for key in ("value", "best", "error", "cause")}
-        found[name]["halve_with"] = _settings(run.summary["case"], accuracy)
+        estimate = extrapolate(values, shorter.history[name][-1], size)
+        found[name] = {key: getattr(estimate, key) for key in ("value", "best", "error", "cause")}
+        found[name]["halve_with"] = _settings(run.summary["case"], estimate)
     goal = finer[-1].goal
     found["limits_hold"] = all(limit["met"] for limit in goal["limits"]) if goal else True
     if goal is not None:
         planned = run.summary.get("goal", {})
         for limit in goal["limits"]:
-            limit["margin"] = _margin(limit, [planned, *(each.goal or {} for each in outcomes)])
+            limit["margin"] = _margin(limit, [planned, *(each.goal or {} for each in results)])
         found["goal"] = goal
         found["goal_holds"] = not has_failed(goal)
     found["replays"] = [
         {
             "cells_halved": level.cells,
             "step_halved": level.step,
-            "nodes": outcome.nodes,
-            **{name: outcome.history[name][-1] for name in FIGURES},
+            "nodes": result.nodes,
+            **{name: result.history[name][-1] for name in FIGURES},
         }
-        for level, outcome in zip(levels, outcomes, strict=True)
+        for level, result in zip(levels, results, strict=True)
     ]
     return found
 
@@ -118,27 +118,27 @@ def _margin(limit: dict[str, Any], goals: Sequence[dict[str, Any]]) -> float | N
     if len(excesses) < len(goals):  # An earlier release kept no verdict.
         return None
     planned, shorter, *finer = excesses
-    accuracy = extrapolate([planned, *finer], shorter, abs(limit["reached"]))
-    if accuracy.error is None:
+    estimate = extrapolate([planned, *finer], shorter, abs(limit["reached"]))
+    if estimate.error is None:
         return None
-    shift = accuracy.best - planned
-    return max(accuracy.error - abs(shift) + shift, 0.0)
+    shift = estimate.best - planned
+    return max(estimate.error - abs(shift) + shift, 0.0)
 
 
-def _settings(case: dict[str, Any], accuracy: Accuracy) -> dict[str, Any]:
+def _settings(case: dict[str, Any], estimate: ErrorEstimate) -> dict[str, Any]:
     settings: dict[str, Any] = {}
-    if accuracy.cells < 1:
+    if estimate.cells < 1:
         mesh = case["mesh"]
         if "cells" in mesh:
-            settings["mesh.cells"] = [math.ceil(count / accuracy.cells) for count in mesh["cells"]]
+            settings["mesh.cells"] = [math.ceil(count / estimate.cells) for count in mesh["cells"]]
         elif "cell_size" in mesh:
-            settings["mesh.cell_size"] = float(f"{mesh['cell_size'] * accuracy.cells:.2g}")
+            settings["mesh.cell_size"] = float(f"{mesh['cell_size'] * estimate.cells:.2g}")
         else:
             settings["mesh.refine"] = mesh.get("refine", 0) + math.ceil(
-                -math.log2(accuracy.cells) - 0.2
+                -math.log2(estimate.cells) - 0.2
             )
-    if accuracy.step < 1:
-        settings["time.step"] = float(f"{case['time']['step'] * accuracy.step:.3g}")
+    if estimate.step < 1:
+        settings["time.step"] = float(f"{case['time']['step'] * estimate.step:.3g}")
     return settings
 
 

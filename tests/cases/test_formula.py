@@ -2,8 +2,7 @@ import math
 
 import firedrake as fd
 import pytest
-from hypothesis import example, given, settings
-from hypothesis import strategies as st
+from hypothesis import example, given, settings, strategies as st
 from ufl import as_ufl
 
 from melt_adjoint import InputError

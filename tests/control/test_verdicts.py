@@ -24,7 +24,7 @@ from melt_adjoint import (
 )
 from melt_adjoint.control.goals.goal import Goal
 from melt_adjoint.control.march import Instant
-from melt_adjoint.results.sentences import Verdict
+from melt_adjoint.results.sentences import VerdictText
 from melt_adjoint.steps.heat.step import HeatStep
 from melt_adjoint.taping.replay import Dual
 
@@ -47,7 +47,7 @@ def outcome(folder, changes, case=LUMP, **options):
         stored = run(case, folder, changes, **options)
     except SolveError:
         stored = open_run(folder)
-    verdict = Verdict(stored.summary)
+    verdict = VerdictText(stored.summary)
     return stored, " ".join([verdict.headline, *verdict.lines()])
 
 

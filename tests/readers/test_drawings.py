@@ -7,8 +7,7 @@ import re
 import numpy as np
 import pytest
 from dialects import assert_is_the_body
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from support import ROOT, long
 
 from melt_adjoint import InputError

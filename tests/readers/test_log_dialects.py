@@ -9,8 +9,7 @@ from itertools import accumulate
 import numpy as np
 import openpyxl
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 from melt_adjoint import InputError
 from melt_adjoint.readers.logs.curve import read_curve

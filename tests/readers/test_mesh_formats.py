@@ -19,8 +19,7 @@ from dialects import (
     write_msh,
     write_sets,
 )
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from support import ROOT, execute, long
 
 from melt_adjoint import InputError

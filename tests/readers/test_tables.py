@@ -1,8 +1,7 @@
 """Case files and tables as people really save them."""
 
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from support import cli
 
 from melt_adjoint import InputError, InputWarning, open_run, read_table

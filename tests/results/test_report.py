@@ -93,6 +93,17 @@ def test_a_run_that_was_cut_anywhere_gets_its_report(rows, tmp_path):
     assert len(open_run(tmp_path).history.get("step", [])) == rows
 
 
+def test_a_search_that_failed_is_one_alert_and_other_warnings_have_their_own(tmp_path):
+    pulse = "boundary.right.flux=1e-3*(t > 0.14)*(t < 0.15)"
+    changes = settings("mesh.cells=[8,8]", "time.end=0.25", pulse, "solver.petsc.tao_max_it=1")
+    assert cli("run", "paper-2d", *changes, "--out", tmp_path)[0] == 1
+    kinds = open_run(tmp_path).summary["warning_classes"]
+    assert {"OptimiserWarning", "LongStepWarning"} <= set(kinds)
+    page = (tmp_path / "report.html").read_text()
+    assert page.count("optimiser did not converge") == 1
+    assert "Shorten time.step" in page
+
+
 def test_another_folder_is_refused(tmp_path):
     status, printed = cli("report", tmp_path)
     assert status == 2

@@ -5,8 +5,7 @@ from functools import cache
 import firedrake as fd
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from support import record, slope
 
 from melt_adjoint import (

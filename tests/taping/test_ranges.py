@@ -3,8 +3,7 @@
 import firedrake as fd
 import numpy as np
 import ufl
-from hypothesis import assume, given, settings
-from hypothesis import strategies as st
+from hypothesis import assume, given, settings, strategies as st
 from support import formula
 
 from melt_adjoint import InputError

@@ -3,7 +3,6 @@
 import codecs
 import os
 import re
-import warnings
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -11,7 +10,7 @@ from pathlib import Path
 import firedrake as fd
 import numpy as np
 
-from ...errors import InputError, InputWarning, UnreadableFile
+from ...errors import InputError, UnreadableFile, warn_about
 from ...physics.domain import Domain
 from ...physics.fields import number
 from ...ranks import Ranks
@@ -106,7 +105,7 @@ def read_with_files(
 
     notes, files = ranks.on_root(load)
     for note in notes:
-        warnings.warn(f"mesh.file: {path} {note}", InputWarning, stacklevel=3)
+        warn_about("mesh.file", f"{path} {note}", stacklevel=3)
     return to_domain(found.pop, ranks, axisymmetric=axisymmetric), files
 
 
@@ -151,9 +150,5 @@ def warn_if_millimetres(domain: Domain, file: str | None) -> None:
     is_step = Path(file or "").suffix.lower() in (".step", ".stp")
     if longest > _LARGEST_LIKELY_SIDE or is_step:
         cause = "but STEP is read in" if longest <= _LARGEST_LIKELY_SIDE else "which looks like"
-        warnings.warn(
-            f"mesh: it is {longest:g} m across, {cause} millimetres. If so, set "
-            "mesh.scale = 1e-3; if not, mesh.scale = 1 silences this.",
-            InputWarning,
-            stacklevel=2,
-        )
+        mend = "If so, set mesh.scale = 1e-3; if not, mesh.scale = 1 silences this."
+        warn_about("mesh", f"it is {longest:g} m across, {cause} millimetres. {mend}")
