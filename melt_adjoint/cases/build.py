@@ -88,6 +88,7 @@ class _Assembly:
         stepper = Stepper(
             problem_of(self._case, self._domain, self._fields),
             self._case.time.step,
+            instants=self._case.time.instants or (),
             smoothing=solver.smoothing,
             heaviside=solver.heaviside,
             advection=solver.advection,

@@ -11,7 +11,7 @@ from .values import KeyedError
 
 _KINDS = {kind: kind for kind in DIMENSIONS} | {
     **dict.fromkeys(("size", "scale", "cell_size", "at", "probes", "length_scale"), "length"),
-    **dict.fromkeys(("step", "end", "hold", "checkpoint_seconds"), "time"),
+    **dict.fromkeys(("step", "end", "instants", "hold", "checkpoint_seconds"), "time"),
     **dict.fromkeys(("melting_point", "solidus", "liquidus", "max_temperature"), "temperature"),
     **dict.fromkeys(("melted", "melted_share", "emissivity", "solid_fraction"), "share"),
     **dict.fromkeys(("liquid_volume", "solid_volume"), "volume"),

@@ -89,7 +89,9 @@ class Replays:
 
     def replay(self, level: Level, reach: Callable[[int, int], object]) -> ReplayResult:
         case = self._loaded.case
-        time = case.time.model_copy(update={"step": case.time.step / 2**level.step})
+        parts = 2**level.step
+        instants = _subdivided(self._run.history["time"], parts)
+        time = case.time.model_copy(update={"step": case.time.step / parts, "instants": instants})
         loaded = replace(self._loaded, case=case.model_copy(update={"time": time}))
         builder = Builder(loaded, self._purpose, level.cells)
         run = AdaptiveRun(loaded.case, builder.geometry, lambda domain: self._job(builder, domain))
@@ -142,6 +144,13 @@ class Replays:
         return Actuator(
             job.stepper, shape if isinstance(shape, str) else job.fields(shape, "control.shape")
         )
+
+
+def _subdivided(times: Array, parts: int) -> list[float]:
+    """The ends of the steps between these times, with each step cut into equal parts."""
+    inner = times[:-1, None] + np.diff(times)[:, None] * np.arange(1, parts) / parts
+    # Rounded as the ends of whole steps are, for formulas such as `t <= 0.15`.
+    return sorted([*times.tolist(), *(float(f"{time:.15g}") for time in inner.flat)])
 
 
 def _case_folder(run: StoredRun) -> Path:

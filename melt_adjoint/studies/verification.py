@@ -85,7 +85,7 @@ def _findings(
         size = np.ptp(finer[-1].history[name]) or abs(values[0])
         estimate = extrapolate(values, shorter.history[name][-1], size)
         found[name] = {key: getattr(estimate, key) for key in ("value", "best", "error", "cause")}
-        found[name]["halve_with"] = _settings(run.summary["case"], estimate)
+        found[name]["halve_with"] = _settings(run, estimate)
     goal = finer[-1].goal
     found["limits_hold"] = all(limit["met"] for limit in goal["limits"]) if goal else True
     if goal is not None:
@@ -125,10 +125,10 @@ def _margin(limit: dict[str, Any], goals: Sequence[dict[str, Any]]) -> float | N
     return max(estimate.error - abs(shift) + shift, 0.0)
 
 
-def _settings(case: dict[str, Any], estimate: ErrorEstimate) -> dict[str, Any]:
+def _settings(run: StoredRun, estimate: ErrorEstimate) -> dict[str, Any]:
     settings: dict[str, Any] = {}
     if estimate.cells < 1:
-        mesh = case["mesh"]
+        mesh = run.summary["case"]["mesh"]
         if "cells" in mesh:
             settings["mesh.cells"] = [math.ceil(count / estimate.cells) for count in mesh["cells"]]
         elif "cell_size" in mesh:
@@ -138,7 +138,12 @@ def _settings(case: dict[str, Any], estimate: ErrorEstimate) -> dict[str, Any]:
                 -math.log2(estimate.cells) - 0.2
             )
     if estimate.step < 1:
-        settings["time.step"] = float(f"{case['time']['step'] * estimate.step:.3g}")
+        times = run.history["time"]
+        # Instants may have kept every step below time.step.
+        settings["time.step"] = float(f"{np.diff(times).max() * estimate.step:.3g}")
+        if instants := run.summary["case"]["time"].get("instants"):
+            middles = (times[:-1] + times[1:])[np.isin(times[1:], instants)] / 2
+            settings["time.instants"] = sorted({*instants, *(float(f"{t:.12g}") for t in middles)})
     return settings
 
 

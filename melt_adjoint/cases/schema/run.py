@@ -1,5 +1,6 @@
 """The sections that say how a case is run: its steps, solvers and output."""
 
+from itertools import pairwise
 from typing import Any, Literal, Self
 
 import pydantic
@@ -13,16 +14,24 @@ MOST_STEPS = 1_000_000
 class TimeSection(Section):
     """`[time]`: the steps of the run."""
 
-    step: Positive = Key(description="The length of a step.")
+    step: Positive = Key(description="The length of a step; with instants, of the longest.")
     end: Positive = Key(description="When the run ends. If need be, the last step is shorter.")
+    instants: list[NonNegative] | None = optional(
+        "Rising times at which a step must end. Whole steps go on from each."
+    )
 
     @pydantic.model_validator(mode="after")
     def _check(self) -> Self:
-        if self.end / self.step > MOST_STEPS:
+        instants = self.instants or []
+        for place, (earlier, later) in enumerate(pairwise(instants), 1):
+            if later <= earlier:
+                raise KeyedError(
+                    f"instants[{place}]",
+                    f"{later:.12g} is not after {earlier:.12g}. List each once, in rising order.",
+                )
+        if (steps := self.end / self.step + len(instants)) > MOST_STEPS:
             raise KeyedError(
-                "step",
-                f"gives {self.end / self.step:.3g} steps, above the limit of {MOST_STEPS:,}. "
-                "Lengthen it.",
+                "step", f"gives {steps:.3g} steps, above the limit of {MOST_STEPS:,}. Lengthen it."
             )
         if self.end < 1e-3 * self.step:
             raise KeyedError(
