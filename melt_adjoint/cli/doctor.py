@@ -67,18 +67,12 @@ def _examine_firedrake() -> bool:
     watch_ranks()
     library = MPI.Get_library_version().split(",")[0].splitlines()[0].strip("\0 ")
     _line("ok", "MPI", f"{library}, {MPI.COMM_WORLD.size} rank(s) now")
+    has_mumps = fd.PETSc.Sys.hasExternalPackage("mumps")
+    has_one_thread = os.environ.get("OMP_NUM_THREADS") == "1"
     needs = [
         ("mpiexec", shutil.which("mpiexec"), "parallel runs need it: install your MPI's launcher"),
-        (
-            "MUMPS",
-            fd.PETSc.Sys.hasExternalPackage("mumps") and "in PETSc",
-            "parallel runs need it in PETSc",
-        ),
-        (
-            "threads",
-            os.environ.get("OMP_NUM_THREADS") == "1" and "one for each rank",
-            "export OMP_NUM_THREADS=1",
-        ),
+        ("MUMPS", has_mumps and "in PETSc", "parallel runs need it in PETSc"),
+        ("threads", has_one_thread and "one for each rank", "export OMP_NUM_THREADS=1"),
     ]
     for subject, found, mend in needs:
         _line("ok" if found else "absent", subject, found or mend)

@@ -48,20 +48,15 @@ def write_report(run: StoredRun, *, keeps_figures: bool = False) -> None:
             picture = f'<img class="plot" alt="{title}" src="{data_url(figures[name])}">'
             sections.append(f'<h2>{title}</h2><p class="note">{note}</p>{picture}')
     if run.frames:
-        sections.insert(
-            len({"fit", "unknowns", "inputs", "limits", "front"} & figures.keys()),
-            _front(run, labels),
-        )
+        of_the_goal = {"fit", "unknowns", "inputs", "limits", "front"} & figures.keys()
+        sections.insert(len(of_the_goal), _front(run, labels))
     alerts = "".join(f"<li>{escape(alert)}</li>" for alert in _alerts(run))
     kind = "Optimal control" if "evaluations" in run.history else "A simulation"
     kind = "A fit" if "unknowns" in summary else kind
+    nodes = "up to " * ("nodes" in run.history) + f"{summary['mesh']['nodes']:,}"
     page = Template(Path(__file__).with_suffix(".html").read_text(encoding="utf-8")).substitute(
         name=escape(summary["name"]),
-        subtitle=escape(
-            f"{kind} in {summary['mesh']['dimension']}D, on "
-            f"{'up to ' * ('nodes' in run.history)}"
-            f"{summary['mesh']['nodes']:,} nodes."
-        ),
+        subtitle=escape(f"{kind} in {summary['mesh']['dimension']}D, on {nodes} nodes."),
         verdict=_verdict(run) + _accuracy(run),
         alerts=f'<ul class="alerts" role="alert">{alerts}</ul>' if alerts else "",
         totals="".join(
@@ -75,9 +70,7 @@ def write_report(run: StoredRun, *, keeps_figures: bool = False) -> None:
             for key, value in dotted(summary["case"])
             if value not in ({}, [])
         ),
-        versions=escape(
-            ", ".join(f"{name} {version}" for name, version in summary["versions"].items())
-        ),
+        versions=escape(", ".join(f"{name} {at}" for name, at in summary["versions"].items())),
     )
     names.write_atomically(run.folder / names.REPORT, page.encode())
 

@@ -90,12 +90,9 @@ class VerdictText:
 
     def misses(self) -> list[str]:
         """A warning for each target that was missed."""
-        holding = self._holding()
-        cause = (
-            f"What holds the plan back: {holding}."
-            if holding
-            else "No bound or limit binds: heat elsewhere, allow more time, or look further ahead."
-        )
+        cause = "No bound or limit binds: heat elsewhere, allow more time, or look further ahead."
+        if holding := self._holding():
+            cause = f"What holds the plan back: {holding}."
         return [
             f"{each['key']}: was missed{' by far' * each['by_far']}. {self.target(each)} {cause}"
             for each in self._goal["targets"]
@@ -183,9 +180,8 @@ class VerdictText:
 
     def _bound(self, bound: Entry) -> str:
         owner, _, side = bound["key"].rpartition(".")
-        return (
-            f"{bound['key']} = {self._labels.amount(bound['asked'], owner * (side != 'max_rate'))}"
-        )
+        asked = self._labels.amount(bound["asked"], owner * (side != "max_rate"))
+        return f"{bound['key']} = {asked}"
 
     def _when(self, stretches: list[list[float]]) -> str:
         def span(start: float, end: float) -> str:
@@ -226,10 +222,9 @@ def fit_lines(summary: Entry) -> Iterator[str]:
     for (name, row), (other, _) in combinations(summary["correlations"].items(), 2):
         if abs(row[other]) > 0.9:
             yield f"The errors of {name} and {other} correlate by {row[other]:.3f}."
-    for index, (given, misfit) in enumerate(
-        zip(summary["case"]["measured"], summary["misfit"], strict=True)
-    ):
+    for index, given in enumerate(summary["case"]["measured"]):
+        misfit = labels.difference(summary["misfit"][index], given["of"])
         series = f"measured[{index}], '{given['data']['value']}',"
-        yield f"{series} is matched to {labels.difference(misfit, given['of'])} rms."
+        yield f"{series} is matched to {misfit} rms."
     if reasons := " ".join(_setbacks(summary["totals"])):
         yield f"Other values may fit better. {reasons}"

@@ -90,12 +90,8 @@ def _ticks(span: Range, most: float) -> list[float]:
 def _limits(frames: list[Columns], field: str) -> Range:
     if field == "solid_fraction":
         return 0, 1
-    values = [
-        values
-        for frame in frames
-        for name, values in frame.items()
-        if name.split(".")[0].endswith(field)
-    ]
+    arrays = (pair for frame in frames for pair in frame.items())
+    values = [array for name, array in arrays if name.split(".")[0].endswith(field)]
     low, high = min(float(np.nanmin(v)) for v in values), max(float(np.nanmax(v)) for v in values)
     return low, high if high > low else low + 1
 
@@ -103,9 +99,8 @@ def _limits(frames: list[Columns], field: str) -> Range:
 def _profile(frames: list[Columns], field: str, labels: Labels) -> str:
     low, high = _limits(frames, field)
     left, right = frames[0]["box"][:, 0]
-    plot = _Plot(
-        (left, right), (low - 0.04 * (high - low), high + 0.04 * (high - low)), to_scale=False
-    )
+    margin = 0.04 * (high - low)
+    plot = _Plot((left, right), (low - margin, high + margin), to_scale=False)
     xs = np.linspace(left, right, len(frames[0][f"{field}.x"]))
     kinds = {f"{field}.x": "result", f"target_{field}.x": "target"}
     layers = [

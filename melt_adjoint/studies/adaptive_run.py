@@ -82,10 +82,9 @@ class AdaptiveRun:
             if step > first or not self._is_resumed:
                 instant = replace(instant, step=step, goal=self.job.goal)
                 row = self.history.record(instant)
-                yield (
-                    instant,
-                    row | ({"nodes": self.job.stepper.space.dim()} if self.adaptor else {}),
-                )
+                if self.adaptor:
+                    row = row | {"nodes": self.job.stepper.space.dim()}
+                yield instant, row
             began = time.perf_counter()
 
     def _instants(self) -> Iterator[Instant]:
@@ -149,10 +148,8 @@ class AdaptiveRun:
         for each in self.job.goal.inputs if self.job.goal else ():
             each.value.assign(float(values[each.name]))
         if state is None:
-            state, self.history = (
-                stepper.initial_state(),
-                History(stepper, self._case.output.probes),
-            )
+            state = stepper.initial_state()
+            self.history = History(stepper, self._case.output.probes)
         else:
             transfer = Transfer(old, stepper, geometry.base)
             state = transfer.state(state)

@@ -29,10 +29,8 @@ def show_parts(domain: Domain, picture: Path, observer: Observer, *, has_units: 
         except OSError as error:
             return [*lines, f"They cannot be drawn in {picture}: {error.strerror}."]
         is_cut = len(boundaries) + len(regions) > MOST_PANELS
-        return [
-            *lines,
-            f"{f'The first {MOST_PANELS}' if is_cut else 'They'} are drawn in {picture}",
-        ]
+        which = f"The first {MOST_PANELS}" if is_cut else "They"
+        return [*lines, f"{which} are drawn in {picture}"]
 
     observer.say("\n".join(Ranks(domain.mesh.comm).on_root(show)))
 

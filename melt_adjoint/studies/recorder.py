@@ -15,7 +15,7 @@ from .snapshot import capture
 from .stopping import Stopped, all_ranks_failed, describe
 from .summary import Status, Summary
 
-_LEAST_SECONDS_BETWEEN_CHECKPOINTS = 2.0
+_LEAST_INTERVAL = 2.0  # Seconds between checkpoints.
 _WORK_PER_CHECKPOINT = 20  # In units of the time that writing one takes.
 _SECONDS_PER_NODE = 5e-6  # A guess at that time, until one has been written.
 
@@ -71,9 +71,8 @@ class Recorder:
 
     def salvage(self, error: BaseException) -> None:
         """Keep what was done, as far as the disk and the other ranks allow."""
-        status: Status = (
-            "interrupted" if isinstance(error, Stopped | KeyboardInterrupt) else "failed"
-        )
+        is_stop = isinstance(error, Stopped | KeyboardInterrupt)
+        status: Status = "interrupted" if is_stop else "failed"
         if not (all_ranks_failed() and self._salvage_together(error, status)):
             with suppress(OSError):
                 self._summary.write(self._folder, status, describe(error))
@@ -106,9 +105,7 @@ class Recorder:
     def _plan_checkpoint(self, seconds_to_write: float) -> None:
         interval = self._output.checkpoint_seconds
         if interval is None:
-            interval = max(
-                _LEAST_SECONDS_BETWEEN_CHECKPOINTS, _WORK_PER_CHECKPOINT * seconds_to_write
-            )
+            interval = max(_LEAST_INTERVAL, _WORK_PER_CHECKPOINT * seconds_to_write)
         self._checkpoint_due = time.monotonic() + interval
 
     def _write_summary(self, status: Status, error: str = "") -> None:

@@ -10,6 +10,7 @@ from support import ROOT, extended, long, on_ranks, split
 
 from melt_adjoint import (
     Domain,
+    InputWarning,
     Material,
     Problem,
     Stepper,
@@ -220,3 +221,18 @@ def test_a_fit_is_improved_on_a_refined_mesh():
     changes = {"unknowns.k.start": 2, "material.conductivity": "k", "measured": [series]}
     found = fit(SLAB, "out", QUIET | changes).summary["unknowns"]
     assert found["k"]["value"] == pytest.approx(0.7, rel=0.03)
+
+
+def test_a_key_is_warned_of_once_whatever_the_meshes_make_of_it():
+    Path("k.csv").write_text("T,k\n-1,1\n0.1,1.1\n")
+    case = {
+        "mesh": {"size": [1.0], "cells": [8], "refine": 3},
+        "time": {"step": 0.02, "end": 0.3},
+        "material": {"conductivity": {"file": "k.csv", "temperature": "T", "value": "k"}},
+        "boundary": {"left": {"flux": 4}},
+        "output": {"fields": False, "report": False},
+    }
+    with pytest.warns(InputWarning) as heard:
+        nodes = run(case, "out").history["nodes"]
+    assert len(set(nodes[3:])) > 1
+    assert [each.message.key for each in heard] == ["material.conductivity"]

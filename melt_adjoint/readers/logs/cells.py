@@ -127,10 +127,7 @@ def decimal_mark(used: Sequence[Cell], others: Iterable[str], separator: str) ->
 def number(cell: Cell, mark: str, column: str, mend: str = "Mend or remove that line.") -> float:
     line, text = cell
     if (value := as_number(text, mark)) is None:
-        what = (
-            f"'{text[:40]}', which is not a number with the decimal mark '{mark}'"
-            if text
-            else "no value"
-        )
+        wrong = f"'{text[:40]}', which is not a number with the decimal mark '{mark}'"
+        what = wrong if text else "no value"
         raise InputError(f"line {line}: column '{column}' has {what}. {mend}")
     return value

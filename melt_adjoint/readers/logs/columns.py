@@ -18,6 +18,7 @@ from .names import Name
 from .sheet import Sheet, is_datum
 
 _SUMMARY = re.compile(r"(total|sum|mean|average|avg|min|max|std|count)", re.IGNORECASE)
+_NUMBER = re.compile(r"(?<!\w)\d")
 _NAME_OF_UNITS = re.compile(r"(?<![a-z])(?:units?|uom|einheit|unit[éà]|unidad)(?![a-z])", re.I)
 
 
@@ -86,11 +87,8 @@ class Columns:
             )
         self.key, self.value = self.column(self._key), self.column(self._value)
         others = (cell for _, row in self.rows for cell in row)
-        self.mark = (
-            decimal
-            or sheet.mark
-            or cells.decimal_mark(self.key.cells + self.value.cells, others, sheet.separator)
-        )
+        used = self.key.cells + self.value.cells
+        self.mark = decimal or sheet.mark or cells.decimal_mark(used, others, sheet.separator)
         self._check_widths()
         if not decimal:
             self._doubt_millions()
@@ -119,11 +117,7 @@ class Columns:
             found,
             [label for label in labels if label and label != name],
             index,
-            [
-                group
-                for group in groups
-                if group not in ("", name) and not re.search(r"(?<!\w)\d", group)
-            ],
+            [text for text in groups if text not in ("", name) and not _NUMBER.search(text)],
             self._units_beside(index),
             [cell for row in [*above, *self._above] for cell in row[:200] if cell],
             [text for text in near if text not in ("", name)],

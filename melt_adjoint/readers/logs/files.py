@@ -63,11 +63,8 @@ def _is_delimited(head: Sequence[str]) -> bool:
         rows = [row for _, row in delimited.head_rows(head, separator)]
         first = next((place for place, row in enumerate(rows) if is_data(row)), 0)
         above = rows[first - 1] if first else []
-        if (
-            above
-            and len(above) == len(rows[first])
-            and not all(map(cells.starts_with_number, above))
-        ):
+        is_header = not all(map(cells.starts_with_number, above))
+        if is_header and len(above) == len(rows[first]):
             # Numbers with blanks between them show that a comma is only a decimal mark.
             words = (cell.split() for cell in rows[first] if not is_datum(cell))
             if not any(len(parts) > 1 and cells.is_number(parts[0]) for parts in words):

@@ -129,14 +129,8 @@ def mentioned_time(name: str, titles: Sequence[str], near: Sequence[str]) -> str
     text = _QUANTITY.sub(" ", "\n".join(title[:LONGEST] for title in titles))
     said = _UNIT_OF_TIMES.findall(text)
     words = [word for word in _WORD.findall(name[:LONGEST]) if len(word) > 1]
-    return next(
-        (
-            word
-            for word in [*words, *said, *(word for word in near if len(word) > 1)]
-            if seconds_in(word) not in (None, 1)
-        ),
-        None,
-    )
+    words += [*said, *(word for word in near if len(word) > 1)]
+    return next((word for word in words if seconds_in(word) not in (None, 1)), None)
 
 
 def seconds_in(unit: str) -> float | None:

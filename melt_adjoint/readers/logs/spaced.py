@@ -174,11 +174,7 @@ class _Layout:
         )
 
     def columns_under(self, word: Word) -> list[int]:
-        return [
-            column
-            for column, (start, end) in enumerate(self._spans)
-            if word.start < end and start < word.end
-        ]
+        return [n for n, (a, b) in enumerate(self._spans) if word.start < b and a < word.end]
 
     def _by_position(self, words: Sequence[Word]) -> list[str] | None:
         row = [""] * self.width

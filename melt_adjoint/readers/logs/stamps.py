@@ -142,11 +142,8 @@ def _in_format(text: str, date_format: str) -> Stamp | None:
         with suppress(ValueError, re.error):
             # Where the format has no year, a leap year stands in, so that any day is valid.
             has_year = re.search("%[Yyj]", date_format)
-            moment = (
-                datetime.strptime(text, date_format)
-                if has_year
-                else datetime.strptime(f"2000 {text}", f"%Y {date_format}")
-            )
+            year, code = ("", "") if has_year else ("2000 ", "%Y ")
+            moment = datetime.strptime(year + text, code + date_format)
             offset = moment.utcoffset()
             seconds = 3600 * moment.hour + 60 * moment.minute + moment.second
             return Stamp(

@@ -85,11 +85,9 @@ def _from_numbers(
     column, notes = columns.key, columns.remarks.notes
     numbers = columns.numbers(column)
     scale = float(time_scale) if time_scale is not None else _stated_scale(columns)
+    may_be_serial = date_format is None and time_scale is None and scale in (None, DAY)
     if date_format == "serial" or (
-        date_format is None
-        and time_scale is None
-        and scale in (None, DAY)
-        and _are_serials(columns, numbers, start, is_in_days=scale == DAY)
+        may_be_serial and _are_serials(columns, numbers, start, is_in_days=scale == DAY)
     ):
         notes.append("times read as a spreadsheet's dates")
         times = _serial_seconds(numbers, column, columns.mark)
@@ -150,11 +148,8 @@ def _are_serials(columns: Columns, numbers: Array, start: Start, *, is_in_days: 
     name, step = columns.key.name, np.median(abs(np.diff(numbers)))
     is_dated = isinstance(start, str) and stamps.parse(start) is not None
     # A stamp may well be in seconds, so that name needs fractions to bear it out.
-    if (
-        is_in_days
-        or is_dated
-        or (_NAME_OF_DATES.search(name) and (step < 1 or "stamp" not in name.lower()))
-    ):
+    is_named = _NAME_OF_DATES.search(name) and (step < 1 or "stamp" not in name.lower())
+    if is_in_days or is_dated or is_named:
         return True
     if step > 1 or (step == 1 and start is not None):
         return False

@@ -180,17 +180,11 @@ def _variables(path: Path) -> Iterator[dict[str, tuple[Any, Any]]]:
         from scipy.io import netcdf_file
 
         with netcdf_file(path, mmap=False) as classic:
-            yield {
-                name: (variable.data, getattr(variable, "elem_type", b""))
-                for name, variable in classic.variables.items()
-                if _WANTED.fullmatch(name)
-            }
+            found = [pair for pair in classic.variables.items() if _WANTED.fullmatch(pair[0])]
+            yield {name: (each.data, getattr(each, "elem_type", b"")) for name, each in found}
     else:
         import h5py
 
         with h5py.File(path, "r") as modern:
-            yield {
-                name: (modern[name], modern[name].attrs.get("elem_type", b""))
-                for name in modern
-                if _WANTED.fullmatch(name)
-            }
+            names = filter(_WANTED.fullmatch, modern)
+            yield {name: (modern[name], modern[name].attrs.get("elem_type", b"")) for name in names}

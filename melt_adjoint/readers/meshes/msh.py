@@ -170,11 +170,10 @@ def _nodes_2(data: bytes, binary: bool) -> tuple[Any, Any]:
 
 def _elements_2(data: bytes, binary: bool) -> _Blocks:
     element_count, elements = _section(data, "Elements").split(b"\n", 1)
-    words = (
-        np.frombuffer(elements, "<i4", len(elements) // 4)
-        if binary
-        else np.array(elements.split(), int)
-    )
+    if binary:
+        words = np.frombuffer(elements, "<i4", len(elements) // 4)
+    else:
+        words = np.array(elements.split(), int)
     values, place, left = words.tolist(), 0, int(element_count)
     rows = defaultdict(list)
     while left > 0:
