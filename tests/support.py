@@ -139,7 +139,7 @@ def feet(mesh, velocity, step, time=0.0):
     stepper = Stepper(Problem(mesh, velocity=velocity), step)
     axes = [fd.Function(stepper.space).interpolate(axis) for axis in fd.SpatialCoordinate(mesh)]
     points = np.stack([axis.dat.data_ro for axis in axes], axis=1)
-    return points, np.stack([stepper.carry(time, step, axis).dat.data_ro for axis in axes], axis=1)
+    return points, np.stack([stepper.advect(time, step, axis).dat.data_ro for axis in axes], axis=1)
 
 
 STEEL = Material(conductivity=20, density=8000, heat_capacity=500, latent_heat=0)

@@ -10,7 +10,7 @@ from ..errors import about
 from ..physics.curves import Curve
 from ..physics.domain import Domain
 from ..physics.material import Phases
-from ..physics.records import Replay, Table
+from ..physics.records import RecordedFlux, Table
 from ..readers.logs.curve import read_curve
 from ..readers.logs.log import Log
 from ..readers.tables import read_table
@@ -40,7 +40,7 @@ class Readings:
         """Those that decide a run up to a time."""
 
         def of(found: Any) -> list[Array]:
-            if isinstance(found, Table | Replay):
+            if isinstance(found, Table | RecordedFlux):
                 return found.until(time)
             return [found.times if isinstance(found, Log) else found.temperatures, found.values]
 

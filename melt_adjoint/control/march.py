@@ -17,7 +17,7 @@ from .goals.goal import Goal
 
 @dataclass(frozen=True)
 class Instant:
-    """The state after a step. The fields from ``flux`` to ``decision`` need a controller."""
+    """One time of a run, as `march` yields it. From ``flux`` to ``decision`` needs a controller."""
 
     step: int
     state: State
@@ -46,11 +46,18 @@ def march(
     *,
     start: State | None = None,
 ) -> Iterator[Instant]:
-    """Yield the starting instant, and then one for each step up to the time ``end``.
+    """Run a problem up to an end, with or without a controller.
 
-    The last step is shorter if need be, and a run for the least time ends sooner. The start is by
-    default the problem's initial state. All input is checked by this call; the steps are taken as
-    the instants are asked for.
+    This call checks all the input. The steps are taken as the instants are asked for.
+
+    Args:
+        stepper: Takes the steps.
+        end: The last time. The last step is cut short there; a run for least time ends sooner.
+        controller: Decides each step's flux or inputs. It must have the same stepper.
+        start: The state to start from; by default the problem's initial one.
+
+    Returns:
+        An iterator over the starting instant, and then one for each step.
     """
     if controller is not None and controller.stepper is not stepper:
         raise InputError("controller: was made for another stepper. Use the same one for both.")

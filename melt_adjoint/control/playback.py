@@ -13,9 +13,10 @@ from .goals.goal import Goal
 
 
 class Playback(Strategy):
-    """Each row of ``values`` holds the goal's inputs until its time in ``ends``.
+    """A strategy that applies a known schedule, so that a plan or a fit can be run again.
 
-    ``flux`` gives the controlled flux at the nodes, from a step's end and length.
+    Each row of ``values`` holds the goal's inputs until its time in ``ends``. ``flux`` gives the
+    controlled flux at the nodes, from a step's end and length.
     """
 
     actuator = None

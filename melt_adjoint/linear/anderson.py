@@ -7,7 +7,7 @@ from ..ranks import Ranks
 
 
 class Anderson:
-    """Takes each iterate with its correction. The ``measured`` entries judge a correction."""
+    """Accelerates a fixed-point iteration (Anderson, 1965), judged by the ``measured`` entries."""
 
     def __init__(self, ranks: Ranks, measured: slice) -> None:
         self._ranks, self._measured = ranks, measured

@@ -24,7 +24,10 @@ _CHOLESKY = PIVOTING | {"pc_type": "cholesky"}
 
 
 class Commutator:
-    """``components`` mark the rows of each direction's velocity. The pressures come after all."""
+    """Approximates the inverse of a flow's matrix, to precondition GMRES.
+
+    ``components`` mark the rows of each direction's velocity. The pressures come after all.
+    """
 
     def __init__(self, flow: Sparse, components: list[Mask]) -> None:
         is_velocity = np.any(components, axis=0)

@@ -20,6 +20,8 @@ _QUICK_ANALYSIS, _MOST_FOR_IT = {"mat_mumps_icntl_7": 0, "mat_mumps_icntl_6": 0}
 
 
 class Blocks(NamedTuple):
+    """The Jacobian of flow and heat together, as two by two blocks."""
+
     flow: PETSc.Mat
     flow_by_heat: PETSc.Mat | None
     heat_by_flow: PETSc.Mat
@@ -30,15 +32,16 @@ class Blocks(NamedTuple):
 
 
 class CoupledFactors:
-    """Call `update` first, and again with other values in the same places.
+    """Solves for flow and heat by one LU factorisation.
 
-    It takes the arguments of `SplitSolver`, but needs neither ``carried`` nor ``rough``.
+    Call `update` first, and again with other values in the same places. It takes the arguments of
+    `SplitSolver`, but needs neither ``superheat`` nor ``rough``.
     """
 
     def __init__(self) -> None:
         self._matrix: PETSc.Mat = None
 
-    def update(self, blocks: Blocks, carried: Array) -> None:
+    def update(self, blocks: Blocks, superheat: Array) -> None:
         whole = blocks.joined()
         if self._matrix is None:
             options = PIVOTING | (_QUICK_ANALYSIS if whole.size[0] <= _MOST_FOR_IT else {})

@@ -10,18 +10,21 @@ from firedrake.petsc import PETSc
 from ..arrays import Array, Mask, Sparse, add
 from ..options import configure
 from ..ranks import Ranks
-from .core import Core
 from .ksp import MatrixSolver
+from .subsystem import ConductingSubsystem
 
 # Stands in for a slope of zero. It only scales a column, so its size does not matter.
 _FLAT = 1e-30
 _DOMINANT = 10  # A node whose storage is so many times its conduction counts as not conducting.
-_FEWEST_FOR_A_CORE = 2_000
+_FEWEST_FOR_A_SUBSYSTEM = 2_000
 
 
 @dataclass(frozen=True)
 class Jacobian:
-    """diag(diagonal) + the sum of matrix * diag(slope); in a fixed row, the diagonal alone."""
+    """The heat step's Jacobian: diag(diagonal) + the sum of matrix * diag(slope).
+
+    A row with a Dirichlet value has the diagonal alone.
+    """
 
     diagonal: Array
     couplings: list[tuple[Sparse, Array]]
@@ -50,7 +53,7 @@ class LinearSolver:
         self._options = dict(options)
         self._jacobian: Jacobian | None = None
         self._matrix: Sparse | None = None
-        self._solver: Core | MatrixSolver | None = None
+        self._solver: ConductingSubsystem | MatrixSolver | None = None
         self._symmetric = False
         configure(PETSc.KSP().create(ranks.comm), options)  # Refuse a bad option before any solve.
 
@@ -78,7 +81,7 @@ class LinearSolver:
         assert self._matrix is not None
         if self._any_fixed:
             load = np.where(self._fixed, 0, load)
-        if isinstance(self._solver, Core):
+        if isinstance(self._solver, ConductingSubsystem):
             solution = self._solver.solve(load, self._scale if transposed else 1.0, slack=slack)
         else:
             solution = self._solver.solve(load, transposed=transposed, slack=slack)
@@ -108,10 +111,10 @@ class LinearSolver:
         self._conducts = (storage < _DOMINANT * self._coupled_diagonal) & ~self._fixed
         self._vector.setArray(self._diagonal)
         self._matrix.mat.setDiagonal(self._vector)
-        if isinstance(self._solver, Core) and not self._solver.suits(self._conducts):
+        if isinstance(self._solver, ConductingSubsystem) and not self._solver.suits(self._conducts):
             self._discard_solver()
         self._solver = self._solver or self._create_solver(self._matrix)
-        if isinstance(self._solver, Core):
+        if isinstance(self._solver, ConductingSubsystem):
             self._solver.update(self._diagonal)
 
     def _combine(self, jacobian: Jacobian) -> None:
@@ -139,7 +142,7 @@ class LinearSolver:
             # Copying into the same matrix keeps the symbolic factorisation.
             matrix.copy(self._matrix.mat, PETSc.Mat.Structure.UNKNOWN)
             matrix.destroy()
-            if isinstance(self._solver, Core):
+            if isinstance(self._solver, ConductingSubsystem):
                 self._solver.copy_again()
         else:
             self._matrix, self._symmetric = Sparse(matrix), symmetric
@@ -147,15 +150,15 @@ class LinearSolver:
         self._matrix.mat.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
         self._matrix.mat.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, symmetric)
 
-    def _create_solver(self, matrix: Sparse) -> Core | MatrixSolver:
+    def _create_solver(self, matrix: Sparse) -> ConductingSubsystem | MatrixSolver:
         def make(part: PETSc.Mat) -> MatrixSolver:
             return MatrixSolver(part, self.dimension, self._options, symmetric=self._symmetric)
 
         size = matrix.mat.getSize()[0]
-        if self.dimension == 1 or size < _FEWEST_FOR_A_CORE or not self._symmetric:
+        if self.dimension == 1 or size < _FEWEST_FOR_A_SUBSYSTEM or not self._symmetric:
             return make(matrix.mat)
         margin = 2 + int(size ** (1 / self.dimension) / 40)
-        return Core(matrix, self._conducts, margin, self._ranks, make)
+        return ConductingSubsystem(matrix, self._conducts, margin, self._ranks, make)
 
     def _discard_solver(self) -> None:
         if self._solver is not None:

@@ -52,7 +52,7 @@ def _solve_batch(ksp: PETSc.KSP, loads: Array) -> Array:
 
 
 class MatrixSolver:
-    """Direct on a small mesh, and otherwise iterative. The matrix's values may change."""
+    """Solves with a matrix whose values may change: directly if small, or else iteratively."""
 
     def __init__(
         self, matrix: PETSc.Mat, dimension: int, options: Mapping[str, Any], *, symmetric: bool
@@ -97,11 +97,8 @@ class MatrixSolver:
                 self._ksp.destroy()
                 self._take_next_choice()
                 return self.solve(load, transposed=transposed, slack=slack)
-            names = {
-                code: name
-                for name, code in vars(PETSc.KSP.ConvergedReason).items()
-                if name.isupper()
-            }
+            reasons = vars(PETSc.KSP.ConvergedReason).items()
+            names = {code: name for name, code in reasons if name.isupper()}
             raise SolveError(f"the linear solver failed ({names[reason]})")
         return self._solution.array_r.copy()
 

@@ -18,7 +18,10 @@ _GMRES = {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_gmres_restart": 200,
 
 
 class SplitSolver:
-    """Call `update` first. A flow is the components of some ``velocities``, and then pressures."""
+    """Solves for flow and heat by GMRES (Saad and Schultz, 1986) on the flow's Schur complement.
+
+    Call `update` first. A flow is the components of some ``velocities``, and then pressures.
+    """
 
     def __init__(self, free: Mask, velocities: int, dimension: int) -> None:
         places = np.flatnonzero(free)
@@ -28,13 +31,13 @@ class SplitSolver:
         ]
         self._is_set_up = False
 
-    def update(self, blocks: Blocks, carried: Array) -> None:
-        """``carried`` is the heat that a volume of liquid takes with it from each node."""
+    def update(self, blocks: Blocks, superheat: Array) -> None:
+        """``superheat`` is the heat that a volume of liquid takes with it from each node."""
         self.destroy()
         self._flow = Sparse(blocks.flow)
         # An iterate's divergence would make heat, and GMRES take ten times the iterations. Adding
         # a multiple of each node's continuity to its heat equation cancels that.
-        self._mixing = self._from_pressures(blocks, carried)
+        self._mixing = self._from_pressures(blocks, superheat)
         heat_by_flow = self._mixing.mat.matMult(blocks.flow)
         heat_by_flow.axpy(1.0, blocks.heat_by_flow, PETSc.Mat.Structure.UNKNOWN)
         self._heat_by_flow = Sparse(heat_by_flow)

@@ -19,7 +19,7 @@ def transport(heat: Expr, v: Expr, test: Expr, dx: WeightedMeasure) -> ufl.Form:
 
 
 def entry(heat: Expr, entering: Expr, speed: Expr, test: Expr, ds: WeightedMeasure) -> ufl.Form:
-    """Danckwerts's inlet: what is carried and conducted in together is ``speed * entering``."""
+    """The inlet of Danckwerts (1953): what is carried and conducted in is ``speed * entering``."""
     return speed * (heat - entering) * test * ds
 
 

@@ -11,8 +11,12 @@ from .fields import Field
 class Boundary:
     """A fixed temperature, or the sum of a flux, convection and radiation. By default, insulated.
 
-    A positive flux heats. Convection and radiation exchange heat with ``ambient``. Their
-    coefficients may be a `Curve` in the surface's temperature.
+    Args:
+        temperature: The fixed temperature. It excludes all the others.
+        flux: Heat per area and time. A positive one heats.
+        heat_transfer: The coefficient of convection; it may be a `Curve` in the temperature.
+        emissivity: For radiation, from 0 to 1; it may be a `Curve` in the temperature.
+        ambient: The temperature with which convection and radiation exchange heat.
     """
 
     temperature: Field | None = None

@@ -16,7 +16,7 @@ from .phase import PhaseLaw
 _NARROWEST = 1e-9  # Of a melting range, in units of the temperature's scale.
 
 
-class _Heat:
+class _MaterialEnthalpy:
     """One material's enthalpy, from anywhere, as the sum of what each of its stages holds."""
 
     def __init__(self, material: Material, width: Value) -> None:
@@ -43,16 +43,19 @@ class _Heat:
 
 
 class CurvedLaw(PhaseLaw):
-    """Enthalpy is an integral in the temperature, which is found from it at each node.
+    """The phase law in which the enthalpy is an integral over the temperature.
 
-    The liquid's share grows in step with the enthalpy, from the solidus to the liquidus.
+    It finds the temperature as a root at each node. The liquid's share grows in step with the
+    enthalpy, from the solidus to the liquidus.
     """
 
     def __init__(self, shares: Sequence[tuple[Value, Material]], **widths: Any) -> None:
         self._scale = widths["temperature_scale"]
         widths["width"] = width = ufl.max_value(widths["width"], _NARROWEST * self._scale)
         super().__init__(shares, **widths)
-        self._heats = [(share, _Heat(m, width)) for share, m in shares if ufl.as_ufl(share) != 0]
+        self._heats = [
+            (share, _MaterialEnthalpy(m, width)) for share, m in shares if ufl.as_ufl(share) != 0
+        ]
         melting = [(share, heat) for share, heat in self._heats if heat.melts]
         self._is_shared = None
         if len({material.melting_range for _, material in shares if material.melts}) > 1:
@@ -70,13 +73,13 @@ class CurvedLaw(PhaseLaw):
     def temperature(self, enthalpy: Expr) -> Expr:
         T, stages = unknown(), [lt(enthalpy, 0), ufl.ge(enthalpy, self.molten)]
 
-        def held(heat: _Heat) -> Expr:
+        def stored(heat: _MaterialEnthalpy) -> Expr:
             staged = heat(T, *stages)
             return (
                 staged if self._is_shared is None else conditional(self._is_shared, heat(T), staged)
             )
 
-        return Root(self._sum(held) - enthalpy, T, super().temperature(enthalpy), self._scale)
+        return Root(self._sum(stored) - enthalpy, T, super().temperature(enthalpy), self._scale)
 
     def solid_fraction(self, enthalpy: Expr) -> Expr:
         if self._is_shared is None:
@@ -107,7 +110,7 @@ class CurvedLaw(PhaseLaw):
     def _heat_range(self, T: Expr) -> list[Expr]:
         """The least and the most enthalpy that the node can have at a temperature."""
 
-        def held(heat: _Heat, melted: int) -> Expr:
+        def stored(heat: _MaterialEnthalpy, melted: int) -> Expr:
             if not heat.melts:
                 return heat(T)
             off = self._round_off
@@ -115,11 +118,11 @@ class CurvedLaw(PhaseLaw):
             is_open = ufl.And(is_open, ufl.le(heat.span, self._widths["width"]))
             return conditional(is_open, heat.solid(heat.start) + melted * heat.molten, heat(T))
 
-        return [self._sum(lambda heat: held(heat, 0)), self._sum(lambda heat: held(heat, 1))]
+        return [self._sum(lambda heat: stored(heat, 0)), self._sum(lambda heat: stored(heat, 1))]
 
-    def _sum(self, held: Callable[[_Heat], Expr]) -> Expr:
+    def _sum(self, stored: Callable[[_MaterialEnthalpy], Expr]) -> Expr:
         """Over the materials round a node, counted from the solid at the node's solidus."""
-        return sum(share * (held(heat) - heat.solid(self.solidus)) for share, heat in self._heats)
+        return sum(share * (stored(heat) - heat.solid(self.solidus)) for share, heat in self._heats)
 
 
 def _between(value: Value, low: Value, high: Value) -> Expr:

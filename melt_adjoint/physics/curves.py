@@ -20,8 +20,11 @@ _JUMP = 1e-7  # The width of a jump in a table, relative to the table's.
 class Curve:
     """A property in the temperature: ``Curve(lambda T: 54 - 0.0333 * T)``, or from a table.
 
-    ``Curve(temperatures, values)`` is linear between its rows, and constant beyond them; a run
-    that goes there is warned. Two rows at one temperature are a jump.
+    A table is linear between its rows, and constant beyond them; a run that goes there is warned.
+
+    Args:
+        temperatures: A table's, in order, with two equal ones for a jump; or a function of T.
+        values: The table's value at each temperature.
     """
 
     def __init__(

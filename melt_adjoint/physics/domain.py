@@ -46,8 +46,12 @@ class WeightedMeasure:
 class Domain:
     """A Firedrake mesh with names for its numbered boundaries and regions.
 
-    With ``axisymmetric``, a 2D mesh is the cross-section of a body of revolution: x is the radius.
-    ``gaps`` come from `with_contacts`: by the numbers of two regions, that of the cells between.
+    Args:
+        mesh: Of straight intervals, triangles or tetrahedra.
+        boundaries: The number of each boundary, by name.
+        regions: The number of each region, by name.
+        axisymmetric: Whether it is the cross-section of a body of revolution, with x the radius.
+        gaps: From `with_contacts`: by the numbers of two regions, that of the cells between them.
     """
 
     def __init__(
@@ -149,7 +153,11 @@ class Domain:
 
     @no_annotations
     def gap_thickness(self) -> fd.Function:
-        """In each cell of a gap, its height over its largest facet. In all others, 0."""
+        """The thickness of the contacts' gaps.
+
+        Returns:
+            A DG0 function: in a gap's cell, its height over its largest facet; elsewhere 0.
+        """
         thickness = fd.Function(fd.FunctionSpace(self.mesh, "DG", 0), name="gap_thickness")
         cells = self._gap_cells
         points = self.mesh.coordinates.dat.data_ro_with_halos.reshape(-1, self.dimension)
@@ -167,7 +175,15 @@ class Domain:
         return np.concatenate([np.empty(0, np.intp), *cells])
 
     def dx(self, *, lumped: bool = False, degree: int = 2) -> WeightedMeasure:
-        """The measure of volume."""
+        """The measure of volume, which includes the circumference if it is axisymmetric.
+
+        Args:
+            lumped: Whether to integrate at the vertices, as the heat's storage does.
+            degree: Of the quadrature rule, if it is not lumped.
+
+        Returns:
+            A measure, for use as in ``f * domain.dx()``.
+        """
         if lumped:
             weight = self._lumped_weight(ufl.cell_avg, self.dimension + 1)
             if self._upright_edges is not None:
@@ -178,9 +194,14 @@ class Domain:
     def ds(
         self, boundaries: Sequence[int] | None = None, degree: int | None = None
     ) -> WeightedMeasure:
-        """The measure on the numbered boundaries, or on the whole outside of the body.
+        """The measure of area. A facet inside the body counts once.
 
-        Without a degree it is lumped. A facet inside the body counts once.
+        Args:
+            boundaries: Their numbers; by default the whole outside of the body.
+            degree: Of the quadrature rule. Without one it is lumped.
+
+        Returns:
+            A measure, for use as in ``f * domain.ds([1])``.
         """
         weight, rule = self._weight, {"domain": self.mesh, "degree": degree}
         if degree is None:

@@ -19,7 +19,7 @@ from .flow import FlowEquation
 from .material import Material, Phases, by_phase
 from .phase import PhaseLaw
 from .problem import Problem
-from .regions import Region
+from .regions import MaterialRegion
 from .sides import Side
 from .states import state_equations
 
@@ -46,23 +46,23 @@ def _usual_temperature(problem: Problem) -> float:
 
 
 @dataclass(frozen=True)
-class Supply:
-    """Data over one step: a part for the lumped measure, and one for a rule of some degree."""
+class Load:
+    """A source or flux over one step: a lumped part, and a consistent one with a rule's degree."""
 
     lumped: Expr
-    spread: Expr
+    consistent: Expr
     degree: int
 
 
 #: Takes the name of some data, their expression, and the boundaries or cells where they act.
-Deliver: TypeAlias = Callable[[str, Expr, Boundaries, Value], Supply]
+LoadRule: TypeAlias = Callable[[str, Expr, Boundaries, Value], Load]
 
 
 class HeatEquation:
     """The residual of a step, in P1 functions that stand for its unknown and its data.
 
     The unknown is ``enthalpy``. The functions in ``closures`` follow from it node by node.
-    ``step`` is the length of the step, and ``deliver`` averages the data over it. With
+    ``step`` is the length of the step, and ``load_of`` averages the data over it. With
     ``upwind``, it holds the terms of a given velocity, which brings in the enthalpy ``inflow``.
     """
 
@@ -71,16 +71,16 @@ class HeatEquation:
         problem: Problem,
         law: PhaseLaw,
         step: Expr,
-        deliver: Deliver,
+        load_of: LoadRule,
         *,
         upwind: bool = False,
         inflow: Expr | None = None,
     ) -> None:
         self._problem, self._law = problem, law
         space = problem.domain.space
-        self.enthalpy, self.carried, self.flux, self.temperature, self.solid_fraction = (
+        self.enthalpy, self.advected, self.flux, self.temperature, self.solid_fraction = (
             fd.Function(space, name=name)
-            for name in ("enthalpy", "carried", "flux", "temperature", "solid_fraction")
+            for name in ("enthalpy", "advected", "flux", "temperature", "solid_fraction")
         )
         self.closures: dict[fd.Function, Expr] = {
             self.temperature: law.temperature(self.enthalpy),
@@ -105,7 +105,7 @@ class HeatEquation:
 
         tested = replace(variables, test=v)
         self._own_terms = [user_form(term(tested), "terms", 1) for term in problem.terms]
-        self.sources, self.exchanges = self.losses(deliver)
+        self.sources, self.exchanges = self.losses(load_of)
         self.flow = None
         if problem.buoyancy is not None:
             self.flow = FlowEquation(
@@ -123,10 +123,10 @@ class HeatEquation:
         self.advection = self.upwinding = total([])
         if upwind:
             # An inlet that followed the new state could heat itself, and have several solutions.
-            self._advect(self.carried if inflow is None else inflow)
+            self._advect(self.advected if inflow is None else inflow)
         self.residual = total(
             [
-                heat.storage(self.enthalpy, self.carried, step, v, lumped),
+                heat.storage(self.enthalpy, self.advected, step, v, lumped),
                 conduction,
                 *([self.flow.heat_terms] if self.flow else []),
                 self.advection,
@@ -140,7 +140,7 @@ class HeatEquation:
         """The functions that stand for a step's unknowns and for the state before it."""
         flow = [self.flow.flow, self.flow.old, self.flow.old_solid] if self.flow else []
         declared = [state.symbol for state in self.states.values()]
-        return [self.enthalpy, self.carried, self.flux, *self.closures, *flow, *declared]
+        return [self.enthalpy, self.advected, self.flux, *self.closures, *flow, *declared]
 
     @property
     def state_symbols(self) -> dict[str, fd.Function]:
@@ -193,7 +193,7 @@ class HeatEquation:
                 added.append(upwinding(warmth, -cells * share, test, dx))
         self.advection, self.upwinding = total([*central, *added]), total(added)
 
-    def _diffusivity(self, region: Region, phase: int) -> Expr:
+    def _diffusivity(self, region: MaterialRegion, phase: int) -> Expr:
         """Of the solid (0) or the liquid (1), along the axis that conducts least."""
         material = region.material
         least = reduce(ufl.min_value, (material.usual(k)[phase] for k in region.conductivities))
@@ -243,34 +243,34 @@ class HeatEquation:
         liquid = material.sensible_heats()[2]
         return self._closure(liquid(self.closures[self.temperature]) - liquid(liquidus))
 
-    def losses(self, deliver: Deliver) -> tuple[ufl.Form, dict[str, ufl.Form]]:
+    def losses(self, load_of: LoadRule) -> tuple[ufl.Form, dict[str, ufl.Form]]:
         """The terms that take heat out of the volume, and out of each named boundary."""
         sources, problem = list(self._own_terms), self._problem
         for piece in problem.sources:
-            supply = deliver(f"{piece.key}.source", piece.fields[0], None, piece.cells)
-            sources += self.heating(supply, None, piece.cells)
-        sides = {side.name: total(self._exchange(side, deliver)) for side in problem.sides}
+            load = load_of(f"{piece.key}.source", piece.fields[0], None, piece.cells)
+            sources += self.heating(load, None, piece.cells)
+        sides = {side.name: total(self._exchange(side, load_of)) for side in problem.sides}
         return total(sources), sides
 
-    def heating(self, supply: Supply, where: Boundaries, cells: Value = 1.0) -> Iterable[ufl.Form]:
-        for power, degree in ((supply.lumped, None), (supply.spread, supply.degree)):
+    def heating(self, load: Load, where: Boundaries, cells: Value = 1.0) -> Iterable[ufl.Form]:
+        for power, degree in ((load.lumped, None), (load.consistent, load.degree)):
             if not isinstance(power, ufl.classes.Zero):
                 measure = self._problem.domain.measure(where, degree)
                 yield heat.heating(cells * power, self.test, measure)
 
-    def _exchange(self, side: Side, deliver: Deliver) -> Iterable[ufl.Form]:
+    def _exchange(self, side: Side, load_of: LoadRule) -> Iterable[ufl.Form]:
         fields, T, v, where = side.fields, self.temperature, self.test, (side.number,)
         ds, zero = self._problem.domain.ds(where), self._problem.absolute_zero
 
         def mean(key: str, expression: Expr) -> Expr:
-            supply = deliver(f"boundary.{side.name}.{key}", expression, where, 1.0)
-            return supply.lumped + supply.spread
+            load = load_of(f"boundary.{side.name}.{key}", expression, where, 1.0)
+            return load.lumped + load.consistent
 
         if any(side is controlled for controlled in self._problem.controlled):
             yield heat.heating(self.flux, v, ds)
         if "flux" in fields:
-            supply = deliver(f"boundary.{side.name}.flux", fields["flux"], where, 1.0)
-            yield from self.heating(supply, where)
+            load = load_of(f"boundary.{side.name}.flux", fields["flux"], where, 1.0)
+            yield from self.heating(load, where)
 
         def exchange(key: str, outside: Expr) -> tuple[Expr, Expr]:
             """A coefficient, and its product with what is outside: a mean of products."""

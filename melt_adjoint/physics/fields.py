@@ -15,11 +15,11 @@ from ..arrays import Array, Mask
 from ..errors import InputError, RangeError, about
 from .curves import Curve
 from .domain import Domain
-from .records import Replay, Table
+from .records import RecordedFlux, Table
 
 Value: TypeAlias = float | Expr
 #: A number, a UFL expression, a function that takes the time as UFL and returns one, or a table.
-Field: TypeAlias = Value | Callable[[Expr], Value] | Table | Replay
+Field: TypeAlias = Value | Callable[[Expr], Value] | Table | RecordedFlux
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ def expression(
 
     With a ``temperature``, it may be a `Curve`, or a function of time that returns one.
     """
-    if isinstance(field, Table | Replay):
+    if isinstance(field, Table | RecordedFlux):
         with about(name):
             field = field.on(domain, boundary)
     if callable(field) and not isinstance(field, Expr | Curve):

@@ -31,9 +31,9 @@ def inertia(
     dx: WeightedMeasure,
     radius: Expr | None = None,
 ) -> ufl.Form:
-    """rho ((v - v_old)/step + v.grad v), in the skew form that makes no kinetic energy."""
-    carried = dot(grad(v), v) + divergence(v, radius) * v / 2
-    return density * dot((v - old) / step + carried, w) * dx
+    """rho ((v - v_old)/step + v.grad v), in the energy-conserving skew form of Temam (1968)."""
+    advected = dot(grad(v), v) + divergence(v, radius) * v / 2
+    return density * dot((v - old) / step + advected, w) * dx
 
 
 def stress(
@@ -52,7 +52,7 @@ def stress(
 
 
 def drag(v: Expr, solid: Expr, resistance: Expr, w: Expr, dx: WeightedMeasure) -> ufl.Form:
-    """Carman and Kozeny's law, which stops the flow where the solid fraction nears 1."""
+    """The Carman-Kozeny drag that stops the flow in the solid (Voller and Prakash, 1987)."""
     return resistance * solid**2 / ((1 - solid) ** 3 + 1e-6) * dot(v, w) * dx
 
 
@@ -67,7 +67,7 @@ def advection(heat: Expr, v: Expr, test: Expr, dx: WeightedMeasure) -> ufl.Form:
 
 
 def streamline_diffusion(
-    carried: Expr,
+    advected: Expr,
     v: Expr,
     capacity: Value,
     diffusion: Expr,
@@ -75,11 +75,14 @@ def streamline_diffusion(
     test: Expr,
     dx: WeightedMeasure,
 ) -> ufl.Form:
-    """Damps wiggles along the flow. It is of second order where diffusion resolves a cell."""
+    """Damps wiggles along the flow, after Brooks and Hughes (1982).
+
+    It is of second order where diffusion resolves a cell.
+    """
     rate = ufl.sqrt(
         4 * dot(v, dot(metric, v)) + 144 * (diffusion / capacity) ** 2 * inner(metric, metric)
     )
-    return capacity / rate * inner(dot(grad(carried), v), dot(grad(test), v)) * dx
+    return capacity / rate * inner(dot(grad(advected), v), dot(grad(test), v)) * dx
 
 
 def cell_metric(domain: Domain) -> Expr:
@@ -91,11 +94,11 @@ def cell_metric(domain: Domain) -> Expr:
 
 
 class FlowEquation:
-    """The residual of a flow step on Taylor-Hood elements, and its terms in the heat equation.
+    """The residual of a flow step, and its terms in the heat equation.
 
-    The unknown ``flow`` holds velocity and pressure. The drag uses the solid fraction from before
-    the step, which spares Newton's method its steepest term. ``superheat`` is the liquid's
-    enthalpy above that at the liquidus.
+    The unknown ``flow`` holds velocity and pressure, on the elements of Taylor and Hood (1973). The
+    drag uses the solid fraction from before the step, which spares Newton's method its steepest
+    term. ``superheat`` is the liquid's enthalpy above that at the liquidus.
     """
 
     def __init__(
@@ -110,10 +113,8 @@ class FlowEquation:
         step: Expr,
     ) -> None:
         self.space = fd.VectorFunctionSpace(domain.mesh, "CG", 2) * domain.space
-        self.flow, self.old = (
-            fd.Function(self.space, name="flow"),
-            fd.Function(self.space, name="flow"),
-        )
+        self.flow = fd.Function(self.space, name="flow")
+        self.old = fd.Function(self.space, name="flow")
         self.old_solid = fd.Function(domain.space, name="solid_fraction")
         self.test = fd.TestFunction(self.space)
         (v, p), (w, q), (v_old, _) = ufl.split(self.flow), ufl.split(self.test), ufl.split(self.old)

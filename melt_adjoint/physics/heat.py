@@ -41,10 +41,10 @@ class Variables:
 
 
 def storage(
-    enthalpy: Expr, carried: Expr, step: Expr | float, v: Expr, dx: WeightedMeasure
+    enthalpy: Expr, advected: Expr, step: Expr | float, v: Expr, dx: WeightedMeasure
 ) -> ufl.Form:
     """(e - e_old o X)/step, where X is the foot of the characteristic."""
-    return (enthalpy - carried) / step * v * dx
+    return (enthalpy - advected) / step * v * dx
 
 
 def conduction(

@@ -14,7 +14,7 @@ from .phase import PhaseLaw
 
 
 class InterfaceLaw(PhaseLaw):
-    """Such a node melts in stages: its enthalpy is the sum of what each material's share holds."""
+    """The phase law of nodes that melt in stages, as the sum of each material's enthalpy."""
 
     def __init__(self, shares: Sequence[tuple[Value, Material]], **widths: Any) -> None:
         super().__init__(shares, **widths)

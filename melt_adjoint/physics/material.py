@@ -20,7 +20,12 @@ _ONE = float("1")  # An object of its own, by which a default is told from a 1 t
 
 
 class Phases(NamedTuple):
-    """A property that differs between the solid and the liquid."""
+    """A property that differs between the solid and the liquid.
+
+    Args:
+        solid: Its value or `Curve` in the solid.
+        liquid: Its value or `Curve` in the liquid.
+    """
 
     solid: Any
     liquid: Any
@@ -34,15 +39,21 @@ def by_phase(value: Any) -> Phases:
 class Material:
     """Thermal properties. The defaults give the paper's non-dimensional equation.
 
-    The material melts at ``melting_point``, or over the range from ``solidus`` to ``liquidus``.
-    With no latent heat it never melts. The conductivity, density and heat capacity may be a
-    `Curve`, also for each phase, and the conductivity may be a list with one for each axis. An
-    ``enthalpy`` curve per mass takes the place of the heat capacity and the latent heat. A curve
-    of heat capacity may hold the latent heat too, between a solidus and a liquidus.
+    Any number may be a Firedrake function in the space R, which makes it available as a pyadjoint
+    control. The first three properties may be a `Curve`, or `Phases` of numbers or curves.
 
-    Any number may be a Firedrake function in the space R,
-    which makes it available as a pyadjoint control. The dynamic ``viscosity`` and the thermal
-    ``expansion`` are for buoyant flow. With ``units``, a problem in other units refuses it.
+    Args:
+        conductivity: It may also be a field, or a list with one for each axis.
+        density: Mass per volume.
+        heat_capacity: Per mass. Between solidus and liquidus, a curve may hold the latent heat.
+        latent_heat: Per mass. With none, the material never melts.
+        melting_point: Where it melts; by default 0.
+        solidus: Where melting starts, in place of a melting point.
+        liquidus: Where melting ends.
+        viscosity: The liquid's dynamic viscosity, for buoyant flow.
+        expansion: The liquid's thermal expansion, for buoyant flow.
+        enthalpy: A table per mass, in place of the heat capacity and the latent heat.
+        units: Those of its values. A problem in other units refuses it.
     """
 
     conductivity: Field | Curve | Phases | Sequence[Any] = _ONE
@@ -59,7 +70,16 @@ class Material:
 
     @classmethod
     def named(cls, name: str, *, units: str, **changes: Any) -> Self:
-        """A material from the library, in "SI" or "SI-celsius", with some properties changed."""
+        """A material from the library.
+
+        Args:
+            name: Of the entry, in any letter case.
+            units: "SI" or "SI-celsius".
+            **changes: Properties that replace the library's.
+
+        Returns:
+            The material, in those units.
+        """
         if (entry := library_name(name)) is None:
             raise InputError(f"name: '{name}' is not in the library. {suggestion(name, LIBRARY)}")
         if (zero := absolute_zero(units)) == -math.inf:
@@ -83,9 +103,8 @@ class Material:
             values = {k: v for k, v in values.items() if k not in ("heat_capacity", "latent_heat")}
         for key in {"melting_point", "solidus", "liquidus"} & values.keys():
             values[key] = round(values[key] + zero, 9)
-            if (
-                {"solidus", "liquidus"} if key == "melting_point" else {"melting_point"}
-            ) & changes.keys():
+            rivals = {"solidus", "liquidus"} if key == "melting_point" else {"melting_point"}
+            if rivals & changes.keys():
                 del values[key]
         return cls(**(values | changes), units=units)
 

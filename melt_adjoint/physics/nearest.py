@@ -10,9 +10,9 @@ from ..arrays import Array, Mask
 
 
 class PointTree:
-    """SciPy's tree, on coordinates that are shifted to be positive.
+    """Finds the points near others: SciPy's k-d tree, on coordinates shifted to be positive.
 
-    It never finishes splitting at zero once Firedrake's kernels, which are built with
+    Unshifted, it never finishes splitting at zero once Firedrake's kernels, which are built with
     -ffast-math, have turned subnormal numbers off.
     """
 

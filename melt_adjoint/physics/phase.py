@@ -26,7 +26,7 @@ def corner(x: Expr, bend: Value | None) -> Expr:
 
 
 @dataclass(frozen=True)
-class Part:
+class Constituent:
     """One material at the nodes. Adding ``offset`` to its own law's enthalpy gives the node's."""
 
     share: Value
@@ -90,11 +90,11 @@ class PhaseLaw:
             width / (1 / self.solid_capacity + 1 / self.liquid_capacity) if rounded else None
         )
 
-    def parts(self) -> list[Part]:
+    def parts(self) -> list[Constituent]:
         parts = []
         for share, material in self._shares:
             law = self._alone([(1.0, material), (0.0, self._leading)])
-            parts.append(Part(share, material, law, -law.sensible_heat(self.solidus)))
+            parts.append(Constituent(share, material, law, -law.sensible_heat(self.solidus)))
         return parts
 
     def own_enthalpies(self, enthalpy: Expr) -> list[Expr]:
@@ -154,7 +154,7 @@ class PhaseLaw:
         return conditional(self._melts, self._by_phase(enthalpy, 1, 1 - melted, 0), 1)
 
     def potential(self, enthalpy: Expr, material: Material, conductivity: Phases) -> Expr:
-        """Kirchhoff's potential P, for which k(T) grad T = k_usual grad P.
+        """The potential P of Kirchhoff (1894), for which k(T) grad T = k_usual grad P.
 
         Within the melting range, k is the mean of the solid's and the liquid's.
         """

@@ -19,7 +19,7 @@ from .fields import Field, Value, present
 from .given import GivenData
 from .heat import Variables
 from .material import Material
-from .regions import Region, read_by_region, read_contacts, read_regions
+from .regions import MaterialRegion, read_by_region, read_contacts, read_regions
 from .sides import controlled_sides, read_sides, refuse_on_the_axis
 from .states import StateVariable, by_name
 from .units import warn_of_other_unit
@@ -30,15 +30,27 @@ ByRegion: TypeAlias = Field | Mapping[Part | None, Field]
 class Problem:
     """Everything that is given, as UFL expressions in the coordinates and in ``self.time``.
 
-    A boundary that is not in ``boundaries`` is insulated. ``controlled`` names the boundary, or
-    several, that take the flux of a control. ``regions`` gives parts of the mesh a material other
-    than ``material``. The initial temperature is by default the melting point, and the inflow the
-    state at the boundary. ``gravity`` turns on buoyant flow, in place of a given ``velocity``;
-    ``density_law`` then gives the liquid's density at a temperature, if it is not linear.
-    ``contacts`` gives a conductance to pairs of regions that `with_contacts` has parted. The
-    source and the initial state may map regions to fields, with the key None for the rest.
-    Each of ``terms`` takes the `Variables` and returns a form that is added
-    to the left side of the weak heat equation. ``states`` declares further states.
+    A field is a number, a UFL expression, a function of the time that returns one, or a `Table`.
+    The source and the initial state may also map regions to fields, with None for the rest.
+
+    Args:
+        mesh: A Firedrake mesh, or a `Domain`.
+        material: That of all cells outside ``regions``; by default the paper's.
+        regions: A material for each named or numbered region.
+        boundaries: A `Boundary` for each named or numbered one. The others are insulated.
+        controlled: The boundary, or several, that take the flux of a control.
+        contacts: A conductance for each pair of regions that `with_contacts` has parted.
+        source: Heat per volume and time.
+        velocity: A given flow, with a field for each axis.
+        gravity: Turns on buoyant flow, in place of a given velocity.
+        density_law: The liquid's density at a temperature, for buoyancy that is not linear.
+        inflow_temperature: Of what the velocity brings in; by default the state at the boundary.
+        inflow_solid_fraction: Likewise.
+        initial_temperature: By default the melting point.
+        initial_solid_fraction: It matters where the material starts at its melting point.
+        units: "none", "SI" or "SI-celsius".
+        terms: Each takes the variables ``v`` and returns a form for the heat equation's left side.
+        states: Further states, each a `StateVariable`.
     """
 
     def __init__(
@@ -124,7 +136,7 @@ class Problem:
         return sum(region.cells for region in self.regions if region.material.melts)
 
     @property
-    def leading_region(self) -> Region:
+    def leading_region(self) -> MaterialRegion:
         """The first region that melts, or else the first. Its material sets the scales."""
         return max(self.regions, key=lambda region: region.material.melts)
 

@@ -27,7 +27,13 @@ def _check_covers(name: str, first: float, last: float, time: float, step: float
 
 
 class Table:
-    """A field in time alone, linear between the given values. It must cover the run."""
+    """A field in time alone, linear between the given values.
+
+    Args:
+        times: Two or more, which increase and cover the run.
+        values: One for each time.
+        name: What messages call it.
+    """
 
     #: What was read, in one line, if it came from a file.
     understood = ""
@@ -81,7 +87,7 @@ class Table:
         return function
 
 
-class Replay:
+class RecordedFlux:
     """A saved flux: a row of ``values`` for each time, a column for each of the points.
 
     Each row holds for the step that ends at its time. Other steps get the mean over their length.

@@ -21,7 +21,9 @@ from .units import warn_of_other_unit
 
 
 @dataclass(frozen=True)
-class Region:
+class MaterialRegion:
+    """The cells that one material fills. ``key`` names its section."""
+
     key: str
     material: Material
     #: For all axes together, or for each. A phase's is an expression, or a curve in T alone.
@@ -31,7 +33,7 @@ class Region:
 
 
 @dataclass(frozen=True)
-class Piece:
+class RegionFields:
     """Some cells, and the fields that hold in them. ``key`` names their section."""
 
     key: str
@@ -41,7 +43,7 @@ class Piece:
 
 def read_regions(
     data: GivenData, default: Material | None, named: Mapping[Part, Material]
-) -> list[Region]:
+) -> list[MaterialRegion]:
     """The regions of a problem. That of the default material, if it has any cells, is first."""
     cells, rest = divide(data.domain, named, "material.regions.{}".format)
     regions = [_region(data, f"material.regions.{p}", named[p], cells[p]) for p in named]
@@ -52,7 +54,7 @@ def read_regions(
     return [_region(data, "material", default or Material(), rest), *regions]
 
 
-def _region(data: GivenData, key: str, material: Material, cells: Value) -> Region:
+def _region(data: GivenData, key: str, material: Material, cells: Value) -> MaterialRegion:
     if material.units not in (None, data.units):
         raise InputError(
             f"{key}: is in the units '{material.units}', not '{data.units}'. Use one system."
@@ -75,7 +77,7 @@ def _region(data: GivenData, key: str, material: Material, cells: Value) -> Regi
         _add_curve(data, key, "enthalpy", material.enthalpy, cells, low=-math.inf)
     axes = _by_axis(material.conductivity, data.domain.dimension, f"{key}.conductivity")
     conductivities = [_conductivity(data, name, value, cells) for name, value in axes]
-    return Region(key, material, conductivities, cells, share_of(data.domain, cells))
+    return MaterialRegion(key, material, conductivities, cells, share_of(data.domain, cells))
 
 
 def _add_curve(
@@ -99,14 +101,14 @@ def _conductivity(data: GivenData, name: str, value: Any, cells: Value) -> Phase
     return Phases(*map(read, value)) if isinstance(value, Phases) else by_phase(read(value))
 
 
-def read_by_region(data: GivenData, section: str, **fields: Any) -> list[Piece]:
+def read_by_region(data: GivenData, section: str, **fields: Any) -> list[RegionFields]:
     """Each field may map regions to fields, in which the key None stands for the rest."""
     maps = {name: f if isinstance(f, Mapping) else {None: f} for name, f in fields.items()}
     named = dict.fromkeys(part for given in maps.values() for part in given if part is not None)
     cells, rest = divide(data.domain, named, f"{section}.regions.{{}}".format)
     places = [(f"{section}.regions.{part}", part, cells[part]) for part in named]
     return [
-        Piece(
+        RegionFields(
             key,
             within,
             tuple(
@@ -118,7 +120,7 @@ def read_by_region(data: GivenData, section: str, **fields: Any) -> list[Piece]:
     ]
 
 
-def read_contacts(data: GivenData, contacts: Mapping[tuple[Part, Part], Any]) -> list[Piece]:
+def read_contacts(data: GivenData, contacts: Mapping[tuple[Part, Part], Any]) -> list[RegionFields]:
     """The cells and the conductance of each gap."""
     domain, pieces = data.domain, {}
     for index, (pair, conductance) in enumerate(contacts.items()):
@@ -128,7 +130,7 @@ def read_contacts(data: GivenData, contacts: Mapping[tuple[Part, Part], Any]) ->
             raise InputError(f"{key}: name each pair once, and give it to with_contacts too.")
         cells = domain.indicator([domain.gaps[numbers]])
         field = data.add(conductance, f"{key}.conductance", cells=cells)
-        pieces[numbers] = Piece(key, cells, (field,))
+        pieces[numbers] = RegionFields(key, cells, (field,))
     if len(pieces) < len(domain.gaps):
         raise InputError("contacts: give a conductance for each pair that with_contacts parted.")
     return list(pieces.values())

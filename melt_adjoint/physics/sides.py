@@ -14,6 +14,8 @@ from .given import GivenData
 
 @dataclass(frozen=True)
 class Side:
+    """A part of the boundary that a problem names, with the expressions of its condition."""
+
     name: str
     number: int
     fields: dict[str, Expr]  # By the names that Boundary gives them.

@@ -5,7 +5,7 @@ import os
 import numpy as np
 
 from ..errors import InputError
-from ..physics.records import Replay, Table
+from ..physics.records import RecordedFlux, Table
 from .logs import names, times
 from .logs.columns import Columns, opened
 from .logs.log import log_of
@@ -31,7 +31,7 @@ def read_table(
     sheet: str | int | None = None,
     kind: str | None = None,
     system: str | None = None,
-) -> Table | Replay:
+) -> Table | RecordedFlux:
     """Read two columns of a text file or a workbook as a field in time, or a control.csv as a flux.
 
     Args:
@@ -51,7 +51,7 @@ def read_table(
     Returns:
         The field. Its ``understood`` says in one line what was read.
     """
-    table: Table | Replay
+    table: Table | RecordedFlux
     with opened(path, time, value, decimal, sheet) as columns:
         seconds = times.seconds(columns, time_scale, start, date_format)
         if (axes := _axes(columns)) and seconds.min() > 0:
@@ -89,7 +89,7 @@ def _axes(columns: Columns) -> list[int]:
     return [header.index(axis) for axis in axes] if is_control else []
 
 
-def _replay(times: np.ndarray, points: np.ndarray, values: np.ndarray, name: str) -> Replay:
+def _replay(times: np.ndarray, points: np.ndarray, values: np.ndarray, name: str) -> RecordedFlux:
     instants, rows = np.unique(times, return_inverse=True)
     places, columns = np.unique(points, axis=0, return_inverse=True)
     filled = len(np.unique(rows * len(places) + columns.ravel()))
@@ -97,4 +97,4 @@ def _replay(times: np.ndarray, points: np.ndarray, values: np.ndarray, name: str
         raise InputError("does not have one flux for each point at each time. Was it cut short?")
     flux = np.empty((len(instants), len(places)))
     flux[rows, columns.ravel()] = values
-    return Replay(instants, places, flux, name)
+    return RecordedFlux(instants, places, flux, name)

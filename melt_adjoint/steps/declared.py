@@ -18,14 +18,14 @@ from ..taping.operation import Operation
 from ..taping.operations import Integral, Nodal
 from ..taping.symbols import Symbols, terminals
 from ..taping.values import Point, Symbol, add_to, is_number
-from .given.averages import Places, averaged, mean_at_instant
+from .given.averages import IntegrationDomains, averaged, mean_at_instant
 
 
 class DeclaredStates:
     """Advances each `StateVariable` after the heat step: new = old + step * rate."""
 
     def __init__(
-        self, problem: Problem, equation: HeatEquation, places: Places, symbols: Symbols
+        self, problem: Problem, equation: HeatEquation, places: IntegrationDomains, symbols: Symbols
     ) -> None:
         self._problem, self._places, self._symbols = problem, places, symbols
         self._olds = {name: state.symbol for name, state in equation.states.items()}

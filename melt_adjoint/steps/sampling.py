@@ -21,10 +21,10 @@ _PROBE_MARGIN = 0.05
 
 
 class Sampler:
-    """A matrix with a row for each of this rank's points. ``inside`` says which are in the mesh.
+    """Evaluates P1 functions at this rank's points. ``inside`` says which are in the mesh.
 
-    It gives what ``PointEvaluator.evaluate`` gives, but far faster, and its transpose is the
-    adjoint. No weight is negative, so no value exceeds those at the nodes. A point that lies
+    Its matrix gives what ``PointEvaluator.evaluate`` gives, but far faster, and its transpose is
+    the adjoint. No weight is negative, so no value exceeds those at the nodes. A point that lies
     outside by less than ``margin`` cells takes a value from the boundary.
     """
 

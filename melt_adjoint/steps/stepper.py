@@ -18,7 +18,7 @@ from ..physics.fields import Field, number
 from ..physics.heat import Variables
 from ..physics.interface import InterfaceLaw
 from ..physics.problem import Problem
-from ..physics.regions import Piece
+from ..physics.regions import RegionFields
 from ..taping.nodal.functions import NodalFunction, at_nodes
 from ..taping.operations import Nodal
 from ..taping.symbols import Symbols
@@ -26,9 +26,9 @@ from ..taping.tape import values_of
 from ..taping.values import Symbol, is_number
 from .declared import DeclaredStates
 from .flow.step import FlowStep
-from .given.averages import Averages, Places, mean_at_instant
+from .given.averages import Averages, IntegrationDomains, mean_at_instant
 from .given.checks import FieldCheck, warn_of_obtuse_cells
-from .given.initial_state import StartingHeat
+from .given.initial_state import InitialEnthalpy
 from .given.resolution import Resolution
 from .given.validator import Validator
 from .heat.pullback import PullBack
@@ -39,14 +39,17 @@ from .times import TimeGrid
 
 
 class Stepper:
-    """Advances a problem by implicit steps, on the tape if one is recording.
+    """Advances a problem by implicit Euler steps, on the tape if one is recording.
 
-    ``smoothing`` is the width of the Heaviside, in units of latent heat over heat capacity; 0 gives
-    the exact complementarity step. ``heaviside`` is the paper's "linear" ramp, or a "smooth",
-    twice-differentiable one. ``petsc`` holds options for the linear solver. A given velocity
-    acts by ``advection``: the paper's "characteristics", which is the default for one material
-    without units, or "upwind", which is the default otherwise. A step ends at each of the
-    ``instants``, and ``time_step`` is the longest one.
+    Args:
+        problem: What is to be solved.
+        time_step: The length of a step, unless an instant or the end cuts it short.
+        smoothing: The Heaviside's width, in latent heat over heat capacity; 0 is the exact step.
+        heaviside: The paper's "linear" ramp, or a "smooth", twice-differentiable one.
+        petsc: Options for the linear solver.
+        advection: How a given velocity acts. The paper's "characteristics" is the default for
+            one material without units, and "upwind" otherwise.
+        instants: Times at which a step must end. Whole steps go on from each.
     """
 
     @no_annotations
@@ -66,7 +69,7 @@ class Stepper:
         self.space = space = problem.domain.space
         self.symbols = symbols = Symbols(space, problem.time, self.time_step)
         self.law = phase_law(problem, number(smoothing, "solver.smoothing", 0), heaviside)
-        self.places = Places(problem.domain)
+        self.places = IntegrationDomains(problem.domain)
         self.volumes = self.places.sizes(None)
         self.averages = Averages(self.places, symbols)
         #: How a given velocity acts; None without one.
@@ -114,16 +117,16 @@ class Stepper:
         )
         #: (temperature, solid fraction) -> enthalpy, node by node.
         self.enthalpy_of = self._enthalpy(laws, self.law.enthalpy_of(*laws))
-        self._hold = self.inflow = self.pull_back = None
+        self._dirichlet = self.inflow = self.pull_back = None
         if self.fixed_nodes:
-            held = self.law.enthalpy(wall, equation.carried)
-            self._hold = self._enthalpy([symbols.time, equation.carried], held)
+            dirichlet = self.law.enthalpy(wall, equation.advected)
+            self._dirichlet = self._enthalpy([symbols.time, equation.advected], dirichlet)
         if self.advection == "characteristics":
             self.inflow = None if inflow is None else self._enthalpy([symbols.time], inflow)
             self.pull_back = PullBack(
                 symbols, problem.domain, self._velocity, inflow=bool(self.inflow)
             )
-        self._initial = StartingHeat(problem, self.law, symbols, problem.initial)
+        self._initial = InitialEnthalpy(problem, self.law, symbols, problem.initial)
         self._declared = DeclaredStates(problem, equation, self.places, symbols)
         self._no_flux = fd.Function(space, name="flux")
         self.validator = Validator(problem, symbols, self.carried)
@@ -138,7 +141,11 @@ class Stepper:
         return self.grid.time_step
 
     def initial_state(self) -> State:
-        """The problem's state at time 0."""
+        """Check the initial data, and start from them.
+
+        Returns:
+            The problem's state at time 0.
+        """
         self.validator.values()
         self.validator.fields([0.0], initial=True)
         state = self.unchecked_start(AdjFloat(0.0))
@@ -167,9 +174,17 @@ class Stepper:
         *,
         states: Mapping[str, Field] | None = None,
     ) -> State:
-        """A state from other data. The solid fraction matters where it is at the melting point.
+        """Make a state from other data than the problem's.
 
-        ``states`` sets declared states by name. The others have their initial values.
+        Args:
+            time: That of the state.
+            temperature: A field.
+            solid_fraction: A field, which matters where the temperature is the melting point.
+            flow: With buoyancy, the ``flow`` of another state; by default at rest.
+            states: Declared states by name. The others have their initial values.
+
+        Returns:
+            The state.
         """
         self.validator.values()
         now = AdjFloat(number(time, "time"))
@@ -185,8 +200,8 @@ class Stepper:
         with stop_annotating():
             functions = [self._as_function(field) for field in fields]
         if any(function is None for function in functions):
-            whole = Piece("state", 1.0, fields)
-            enthalpy = StartingHeat(self.problem, self.law, symbols, [whole])(now)
+            whole = RegionFields("state", 1.0, fields)
+            enthalpy = InitialEnthalpy(self.problem, self.law, symbols, [whole])(now)
         else:
             (enthalpy,) = self.enthalpy_of(*functions)
         declared = {}
@@ -225,15 +240,19 @@ class Stepper:
 
     def _completed(self, time: float, fields: dict[str, Any]) -> State:
         """What is missing follows from the enthalpy, or is as at the start."""
-        if "temperature" not in fields or "solid_fraction" not in fields:
-            temperature, solid_fraction = self._close(fields["enthalpy"])
-            fields = {"temperature": temperature, "solid_fraction": solid_fraction} | fields
+        fields = self._closed(fields)
         if self.equation.flow is not None and fields.get("flow") is None:
             fields["flow"] = fd.Function(self.equation.flow.space, name="flow")
         for name in self.problem.states:
             if name not in fields:
                 fields[name] = self._declared.initial(name)
         return State(on_tape(time), {name: fields[name] for name in self.state_symbols})
+
+    def _closed(self, fields: dict[str, Any]) -> dict[str, Any]:
+        if "temperature" in fields and "solid_fraction" in fields:
+            return fields
+        temperature, solid_fraction = self._close(fields["enthalpy"])
+        return {"temperature": temperature, "solid_fraction": solid_fraction} | fields
 
     def variables(self) -> Variables:
         """What a user's quantity may depend on, in the symbols that stand for a state."""
@@ -245,9 +264,15 @@ class Stepper:
     def advance(
         self, state: State, flux: fd.Function | None = None, *, end: float | None = None
     ) -> State:
-        """The state one step later, under a P1 flux on the controlled boundary.
+        """Take one step.
 
-        A step that would pass ``end`` is cut short there.
+        Args:
+            state: The state before it.
+            flux: A function in ``space``, which acts on the controlled boundary; by default 0.
+            end: A time at which the step is cut short, if it would pass it.
+
+        Returns:
+            The state after it.
         """
         if flux is not None and not self.problem.controlled:
             raise InputError("flux: the problem has no controlled boundary to take it. Name one.")
@@ -271,9 +296,9 @@ class Stepper:
         """An unchecked step of any length, which ends at this time."""
         time, length = on_tape(time), on_tape(length)
         try:
-            carried = self.carry(time, length, state.enthalpy)
-            (held,) = self._hold(time, carried) if self._hold else (self._no_flux,)
-            inputs, flow = [time, length, carried, flux, held], None
+            advected = self.advect(time, length, state.enthalpy)
+            dirichlet = self._dirichlet(time, advected)[0] if self._dirichlet else self._no_flux
+            inputs, flow = [time, length, advected, flux, dirichlet], None
             if self.flow_step is None:
                 (enthalpy,) = self.heat_step(*inputs)
             else:
@@ -285,23 +310,18 @@ class Stepper:
             raise SolveError(
                 f"the step to t = {time:g} failed: {error}. Try a shorter time step."
             ) from None
-        temperature, solid_fraction = self._close(enthalpy)
-        fields = {
-            "enthalpy": enthalpy,
-            "temperature": temperature,
-            "solid_fraction": solid_fraction,
-        }
-        return self.finish_step(state, fields | {"flow": flow}, flux, time, length)
+        return self.finish_step(state, {"enthalpy": enthalpy, "flow": flow}, flux, time, length)
 
     def finish_step(
         self, before: State, solved: dict[str, Any], flux: fd.Function, time: float, length: float
     ) -> State:
         """The state after a step whose heat and flow are solved, with its declared states."""
         time, length = on_tape(time), on_tape(length)
+        solved = self._closed(solved)
         declared = self._declared.step(before.fields, solved, flux, time, length)
         return self._completed(time, solved | declared)
 
-    def carry(self, time: float, length: float, enthalpy: fd.Function) -> fd.Function:
+    def advect(self, time: float, length: float, enthalpy: fd.Function) -> fd.Function:
         """The enthalpy at the feet of the characteristics that arrive at this time."""
         if self.pull_back is None:
             return enthalpy
@@ -313,9 +333,9 @@ class Stepper:
     def residual(
         self, time: float, length: float, before: State, after: State, flux: fd.Function
     ) -> Array:
-        """The heat that each node lacks, per time, if a step leads from one state to the other."""
-        carried = self.carry(time, length, before.enthalpy)
-        at = self.heat_step.point([time, length, carried, flux, self._no_flux])
+        """Each node's heat imbalance, per time, if a step leads from one state to the other."""
+        advected = self.advect(time, length, before.enthalpy)
+        at = self.heat_step.point([time, length, advected, flux, self._no_flux])
         at[self.equation.enthalpy] = values_of(after.enthalpy)
         if self.equation.flow is not None:
             at[self.equation.flow.flow] = values_of(after.flow)

@@ -14,7 +14,7 @@ from ..control.playback import Playback
 from ..control.variables.actuator import Actuator
 from ..errors import InputError
 from ..physics.domain import Domain
-from ..physics.records import Replay
+from ..physics.records import RecordedFlux
 from ..readers.meshes.box import most_nodes
 from ..readers.tables import read_table
 from ..results import folder as names
@@ -129,7 +129,7 @@ class Replays:
         """A finer mesh is to get each footprint as it is, and not as the run's mesh blurred it."""
         case, flux = self._loaded.case, self._flux
         assert case.control is not None
-        assert isinstance(flux, Replay)
+        assert isinstance(flux, RecordedFlux)
         if case.control.shape == "field" or case.mesh.refine:
             return None
         actuator = self._actuator(job)

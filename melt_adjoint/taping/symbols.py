@@ -20,12 +20,14 @@ from .values import Memo, Point, Recurrence, Symbol
 T = TypeVar("T")
 
 
-class Slopes(Protocol):
+class Derivatives(Protocol):
+    """Differentiates a derived symbol, for the chain rule."""
+
     def __call__(self, at: Point, *by: Symbol) -> Array:
         """A derived symbol's derivative by one number that it reads, or by two."""
 
 
-class Frozen(NamedTuple):
+class FrozenValue(NamedTuple):
     """Something that has been read once and for all, so that no derivative is taken by it."""
 
     name: str
@@ -59,10 +61,10 @@ class Symbols:
         self.originals: dict[Symbol, Any] = {}
         self.derived: dict[Symbol, Memo[Array]] = {}
         #: Of the derived symbols that a derivative can pass through.
-        self.slopes: dict[Symbol, Slopes] = {}
+        self.slopes: dict[Symbol, Derivatives] = {}
         self.records: dict[Symbol, Any] = {}
         coordinates = space.mesh().coordinates
-        self.frozen = [Frozen("mesh", coordinates, read(coordinates))]
+        self.frozen = [FrozenValue("mesh", coordinates, read(coordinates))]
         self.recurrence = Recurrence(self.time)
         self._twins: dict[Any, Any] = {time: self.time, self.time: self.time}
         self._calls: dict[Any, Any] = {}
@@ -75,7 +77,9 @@ class Symbols:
         """Note a number that has been read, which may hold functions that the user could vary."""
         if isinstance(value, Expr):
             self.frozen += [
-                Frozen(name, f, read(f)) for f in terminals(value) if isinstance(f, fd.Function)
+                FrozenValue(name, f, read(f))
+                for f in terminals(value)
+                if isinstance(f, fd.Function)
             ]
 
     def number(self) -> fd.Function:
@@ -94,7 +98,7 @@ class Symbols:
         inputs: Iterable[Symbol],
         compute: Callable[[Point], Array],
         symbol: fd.Function | None = None,
-        slopes: Slopes | None = None,
+        slopes: Derivatives | None = None,
     ) -> fd.Function:
         """A symbol whose values ``compute`` gives: by default a new P1 function."""
         symbol = fd.Function(self.space) if symbol is None else symbol

@@ -38,7 +38,7 @@ def add_to(point: Point, more: Point) -> Point:
 
 @dataclass
 class Recurrence:
-    """A window of steps is replayed many times, so results for its instants come round again."""
+    """How many instants a `Memo` keeps: a window of steps is replayed, so they come round again."""
 
     time: Symbol
     instants: int = 2
@@ -46,6 +46,8 @@ class Recurrence:
 
 @dataclass
 class _Entry(Generic[T]):
+    """A result that a `Memo` keeps, with the values that it read."""
+
     read: list[Array]
     result: T
 

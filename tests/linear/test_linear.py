@@ -45,7 +45,7 @@ def differences(kinds):
         results = []
         for fewest, changes in variants:
             with pytest.MonkeyPatch.context() as patch:
-                patch.setattr(jacobian, "_FEWEST_FOR_A_CORE", fewest)
+                patch.setattr(jacobian, "_FEWEST_FOR_A_SUBSYSTEM", fewest)
                 for name, value in changes.items():
                     patch.setattr(ksp, name, value)
                 stepper, target = block(kind)

@@ -22,7 +22,7 @@ from melt_adjoint import (
 )
 from melt_adjoint.arrays import read
 from melt_adjoint.steps.adaptation.bisection import halved
-from melt_adjoint.steps.adaptation.indicator import Shapes
+from melt_adjoint.steps.adaptation.indicator import CellGeometry
 from melt_adjoint.steps.adaptation.transfer import Transfer
 from melt_adjoint.steps.adaptation.zones import Zones
 
@@ -64,7 +64,7 @@ def test_turning_the_cells_changes_neither_the_refined_mesh_nor_the_coarse_one()
     is_marked = np.arange(48) % 7 == 0
     marks.dat.data[marks.cell_node_map().values[:, 0]] = is_marked
     ours, plain = (
-        sorted(map(tuple, Shapes(Domain(fine)).centres))
+        sorted(map(tuple, CellGeometry(Domain(fine)).centres))
         for fine in (halved(mesh, is_marked), mesh.refine_marked_elements(marks))
     )
     assert ours == plain

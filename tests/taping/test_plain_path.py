@@ -40,7 +40,7 @@ LATENT_HEAT, HEAT_CAPACITY = 1.5, Phases(0.8, 1.2)
 SMOOTHING = {"linear": 1e-6, "smooth": 0.2}
 WANTED_TEMPERATURE, WANTED_SOLID_FRACTION, PRICE = 0.5, 0.3, 0.01
 # Walls and starts stay clear of the melting range, in which a temperature says little of the heat.
-RANGES = {
+INTERVALS = {
     "conductivity": (0.3, 1.0),
     "density": (0.7, 1.5),
     "melting_point": (-0.1, 0.1),
@@ -133,12 +133,12 @@ class Draw:
         self.tables, self.coefficients, self.profiles = {}, {}, {}
         for key, kind in self.kinds.items():
             if kind == "table":
-                self.tables[key] = random.uniform(*RANGES[key[0]], len(self.knots))
+                self.tables[key] = random.uniform(*INTERVALS[key[0]], len(self.knots))
             elif kind == "polynomial":
                 self.coefficients[key] = [self.real(c) for c in random.uniform(0, 0.5, 3)]
             elif kind == "nodal":
                 self.profiles[key] = self.wave()
-        self.usual = {key: random.uniform(*RANGES[key[0]]) for key in self.kinds}
+        self.usual = {key: random.uniform(*INTERVALS[key[0]]) for key in self.kinds}
         self.short_end = STEP * (STEPS - random.uniform(0, 0.4))
 
     def wave(self):
@@ -150,7 +150,7 @@ class Draw:
 
     def values(self):
         """New values of the controls, and new fluxes."""
-        ranges = RANGES | {AFTER_THE_TURN[0]: RANGES[self.layout.turned[0]]}
+        ranges = INTERVALS | {AFTER_THE_TURN[0]: INTERVALS[self.layout.turned[0]]}
         values = {key: self.random.uniform(*ranges[key[0]]) for key in self.layout.controls}
         return values, [self.wave() for _ in range(STEPS)]
 

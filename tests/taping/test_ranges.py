@@ -41,7 +41,7 @@ def test_every_value_lies_within_its_bounds(text):
     low, high, _ = integrand.ranges({}, BOXES)[-1]
     (samples,) = integrand.samples({}, [BOXES], 7)
     values = samples.values.reshape(-1, len(BOXES))
-    for part in integrand.program.parts:
+    for part in integrand.graph.parts:
         assume(
             np.isfinite(Integrand(part, SYMBOLS).values({}, samples.places, samples.times)).all()
         )

@@ -24,7 +24,7 @@ from ..goals.goal import Goal
 from ..goals.target import Target
 from ..variables.actuator import Actuator
 from .one_phase import refuse_unless_one_phase
-from .solver import PenaltySolver, Program
+from .solver import PenalisedProblem, PenaltySolver
 
 PAPER_PENALTIES = tuple(1e-3 * 1.5**k for k in range(1, 41))
 _SMALL = 1e-6  # For the scaled residuals, and for the complementarity that a path should reach.
@@ -32,7 +32,7 @@ _SMALL = 1e-6  # For the scaled residuals, and for the complementarity that a pa
 
 @dataclass(frozen=True, kw_only=True)
 class PenaltyDecision(Decision):
-    """Adds the multipliers and the scaled residuals of the last penalised problem, and the path."""
+    """A decision of the penalty method, with its path, last multipliers and scaled residuals."""
 
     adjoint: fd.Function
     multiplier: fd.Function
@@ -41,10 +41,17 @@ class PenaltyDecision(Decision):
 
 
 class PenaltyController(FluxStrategy):
-    """Instantaneous control by the paper's penalised and regularised problems.
+    """Instantaneous control by the penalised and regularised problems of Mezzan and Tber.
 
-    ``penalties`` are the gammas of the path, and ``regularisations`` their epsilons; the defaults
-    are the paper's. With ``complementarity``, the path stops once (xi, y) is that small.
+    Args:
+        stepper: Of a one-phase problem without units, as the paper's is.
+        target: The temperature and solid fraction to follow.
+        minimum: The least flux, at least 0.
+        maximum: The greatest flux; by default there is none.
+        cost: The weight of the flux's square in the cost, above 0.
+        penalties: The gammas of the path; by default the paper's.
+        regularisations: An epsilon for each gamma; by default the paper's.
+        complementarity: The path stops once (xi, y) is this small.
     """
 
     @no_annotations
@@ -63,11 +70,9 @@ class PenaltyController(FluxStrategy):
         self.stepper = stepper
         self._bounds = flux_bounds(minimum, maximum)
         self._path = _path(penalties, regularisations)
-        self._enough = (
-            None
-            if complementarity is None
-            else number(complementarity, "solver.complementarity", 0)
-        )
+        self._enough = None
+        if complementarity is not None:
+            self._enough = number(complementarity, "solver.complementarity", 0)
         self.actuator = Actuator(stepper)
         self.cost = Cost(stepper, target, cost)
         self.cost.checks += refuse_unless_one_phase(stepper, target, minimum, cost)
@@ -80,9 +85,8 @@ class PenaltyController(FluxStrategy):
             self.actuator.frozen.add(f"material.{name}", getattr(material, name))
         self._has_warned = False
         self._state_forms()
-        self._free = ~add(
-            [np.zeros(len(stepper.volumes), dtype=bool), *stepper.fixed_nodes.values()]
-        ).astype(bool)
+        self._free = np.ones(len(stepper.volumes), dtype=bool)
+        self._free[stepper.heat_step.fixed] = False
         self._solver = PenaltySolver(
             stepper.symbols.ranks, self._free, stepper.problem.domain.dimension
         )
@@ -117,21 +121,29 @@ class PenaltyController(FluxStrategy):
 
     @no_annotations
     def decide(self, state: State, *, end: float | None = None) -> PenaltyDecision:
-        """The best flux for the next step, which does not go past ``end``."""
+        """Find the best flux for the next step.
+
+        Args:
+            state: The state before the step.
+            end: A time that the step does not pass.
+
+        Returns:
+            The flux and the state that it leads to, with the multipliers and the path.
+        """
         stepper, symbols, equation = self.stepper, self.stepper.symbols, self.stepper.equation
         ranks, volumes = symbols.ranks, stepper.volumes
         stepper.admit(state, end)
         self.actuator.frozen.check()
         time, length = stepper.grid.next_step(state.time, end)
-        carried = read(stepper.carry(time, length, state.enthalpy))
+        advected = read(stepper.advect(time, length, state.enthalpy))
         at = symbols.complete(
-            symbols.at_time(time) | {symbols.step: np.array([length]), equation.carried: carried},
+            symbols.at_time(time) | {symbols.step: np.array([length]), equation.advected: advected},
             self._desired.inputs + self._unpenalised.inputs,
         )
         at |= self._desired.value(at)
         program = self._program(at)
-        # No equation holds where the temperature is fixed, so there the solid is only carried.
-        on_walls = ~self._free * np.clip(1 - carried, 0, 1)
+        # No equation holds where the temperature is fixed, so there the solid is only advected.
+        on_walls = ~self._free * np.clip(1 - advected, 0, 1)
 
         path: list[dict[str, float]] = []
         if self._first_active is not None:
@@ -192,7 +204,7 @@ class PenaltyController(FluxStrategy):
     def recall(self, memory: dict[str, Any], latest: Decision) -> None:
         self._first_active = None
 
-    def _program(self, at: Point) -> Program:
+    def _program(self, at: Point) -> PenalisedProblem:
         equation, form, p = self.stepper.equation, self._unpenalised, self._p
         y, xi, u = equation.temperature, equation.solid_fraction, equation.flux
         zero = np.zeros_like(self.stepper.volumes)
@@ -208,7 +220,7 @@ class PenaltyController(FluxStrategy):
         operator = form.matrix(origin, p, y)
         assert operator is not None
         lower, upper = self._bounds
-        return Program(
+        return PenalisedProblem(
             H=form.matrix(origin, y, y),
             g=g,
             c=diagonal(xi, xi),
@@ -222,7 +234,7 @@ class PenaltyController(FluxStrategy):
             upper=upper,
         )
 
-    def _residuals(self, at: Point, program: Program) -> dict[str, float]:
+    def _residuals(self, at: Point, program: PenalisedProblem) -> dict[str, float]:
         """Each line of the optimality system, from the forms: its largest error over its scale."""
         equation, ranks = self.stepper.equation, self.stepper.symbols.ranks
         y, xi, u = equation.temperature, equation.solid_fraction, equation.flux

@@ -30,8 +30,8 @@ _NOISE = 1e-9  # A multiplier, or a violation, below this does not change the ac
 
 
 @dataclass(frozen=True)
-class Program:
-    """The data of the program, named as above."""
+class PenalisedProblem:
+    """The data of one step's quadratic program, named as in the module's docstring."""
 
     H: Matrix | None
     g: Array
@@ -48,18 +48,23 @@ class Program:
 
 @dataclass(frozen=True)
 class Iterate:
+    """A trial point: temperature, solid fraction, flux and adjoint, in the paper's letters."""
+
     y: Array
     xi: Array
     u: Array
     p: Array
 
-    def towards(self, other: "Iterate", share: float) -> "Iterate":
+    def plus(self, factor: float, other: "Iterate") -> "Iterate":
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return Iterate(*(here + share * (there - here) for here, there in pairs))
+        return Iterate(*(own + factor * more for own, more in pairs))
 
 
 class PenaltySolver:
-    """Works on the free nodes; at the others y and p are zero. Remembers its last active set."""
+    """The primal-dual active-set method (Hintermüller, Ito and Kunisch, 2002) for the program.
+
+    It works on the free nodes; at the others y and p are zero. It remembers its last active set.
+    """
 
     def __init__(self, ranks: Ranks, free: Mask, dimension: int) -> None:
         self._ranks = ranks
@@ -69,14 +74,14 @@ class PenaltySolver:
         #: A row for each of y + eps xi >= 0, xi >= 0, u >= lower and u <= upper.
         self.active = np.zeros((4, len(free)), dtype=bool)
 
-    def warm_up(self, program: Program, gamma: float, eps: float) -> None:
+    def warm_up(self, program: PenalisedProblem, gamma: float, eps: float) -> None:
         """Find a first active set. Stiff springs would move its edge by only a node at a time."""
         self.active = np.zeros_like(self.active)
         for stiffness in _SOFT:
             self.solve(program, gamma, eps, stiffness)
 
     def solve(
-        self, program: Program, gamma: float, eps: float, stiffness: float = _STIFFNESS
+        self, program: PenalisedProblem, gamma: float, eps: float, stiffness: float = _STIFFNESS
     ) -> tuple[Iterate, Array, int]:
         """A local minimiser, the multiplier of y + eps xi >= 0, and the number of steps taken."""
         self._prepare(program)
@@ -93,9 +98,8 @@ class PenaltySolver:
         for step in range(1, _MOST_STEPS):
             trial = self._solve_with(self.active)
             gaps = self._gaps(trial)
-            wanted = np.where(self.active, self._springs * gaps < _NOISE, gaps < -_NOISE) & (
-                self._sizes > 0
-            )
+            wanted = np.where(self.active, self._springs * gaps < _NOISE, gaps < -_NOISE)
+            wanted &= self._sizes > 0
             if not self._ranks.any(wanted != self.active):
                 return trial, -self._springs[0] * gaps[0] * self.active[0], step
             if best is not None and stalled > _PATIENCE:
@@ -129,23 +133,14 @@ class PenaltySolver:
 
     def _descend(self, start: Iterate, trial: Iterate) -> Iterate:
         """A minimum of the merit on the line through two points, downhill from the start."""
-        way = Iterate(
-            *(
-                there - here
-                for here, there in zip(vars(start).values(), vars(trial).values(), strict=True)
-            )
-        )
-        gaps = self._gaps(start)
+        way, gaps = trial.plus(-1, start), self._gaps(start)
         rates = np.stack([way.y + self._eps * way.xi, way.xi, way.u, -way.u])
         pull = self._sizes * self._springs * rates
         smooth, bending = self._slope(start, way), self._slope(way, way, linear=False)
 
         def slope(share: float) -> float:
-            return (
-                smooth
-                + share * bending
-                + self._ranks.sum(pull * np.minimum(gaps + share * rates, 0))
-            )
+            springs = self._ranks.sum(pull * np.minimum(gaps + share * rates, 0))
+            return smooth + share * bending + springs
 
         # With negative curvature the trial point is a maximum, and downhill is away from it.
         sign = 1.0 if slope(0) < 0 else -1.0
@@ -160,7 +155,7 @@ class PenaltySolver:
             low, high = (middle, high) if sign * slope(shares[middle]) < 0 else (low, middle)
         before, after = slope(shares[low]), slope(shares[high])
         part = before / (before - after) if before != after else 1.0
-        return start.towards(trial, shares[low] + part * (shares[high] - shares[low]))
+        return start.plus(shares[low] + part * (shares[high] - shares[low]), way)
 
     def _solve_with(self, active: Mask) -> Iterate:
         """The stationary point with these springs. xi and u are eliminated node by node."""
@@ -194,7 +189,7 @@ class PenaltySolver:
             y, free * (p - q.d / q.m - cross * y) / pivot, flux_rest + q.b * p / flux_pivot, p
         )
 
-    def _prepare(self, q: Program) -> None:
+    def _prepare(self, q: PenalisedProblem) -> None:
         """Interleave [[H, A], [A, 0]] into 2 by 2 blocks, one for each pair of nodes."""
         couplings = (*q.A.couplings, *(q.H.couplings if q.H else ()))
         if couplings == self._couplings:
@@ -204,9 +199,7 @@ class PenaltySolver:
         first = couplings[0].mat.copy()  # It gets the entries of all.
         for coupling in couplings[1:]:
             first.axpy(1.0, coupling.mat, PETSc.Mat.Structure.DIFFERENT)
-        self._nodes = (np.arange(count) + first.getOwnershipRange()[0]).astype(PETSc.IntType)[
-            :, None
-        ]
+        self._nodes = np.arange(*first.getOwnershipRange(), dtype=PETSc.IntType)[:, None]
         pattern = first.getValuesCSR()[:2]
         values = np.zeros((len(pattern[1]), 2, 2))
         for matrix, entries in ((q.H, [(0, 0)]), (q.A, [(0, 1), (1, 0)])):

@@ -11,7 +11,7 @@ from ...physics.nearest import PointTree
 from ...ranks import Ranks
 from ..state import State
 from ..stepper import Stepper
-from .indicator import RefinementIndicator, Shapes
+from .indicator import CellGeometry, RefinementIndicator
 from .zones import Zones
 
 #: What a cell may bend, as a share of the temperatures' span times the finest cells across.
@@ -24,16 +24,17 @@ _SURPLUS = 3  # A mesh is given up when it was made for so many times the cells 
 
 
 class MeshAdaptor:
-    """A level counts how often a cell of the ``base`` is halved. Every method is collective."""
+    """Decides when to remesh, and where. Every method is collective.
+
+    A level counts how often a cell of the ``base`` is halved.
+    """
 
     def __init__(self, base: Domain, levels: int) -> None:
-        self._levels, self._ranks, shapes = levels, Ranks(base.mesh.comm), Shapes(base)
-        self._dimension, self._diagonal = (
-            base.dimension,
-            float(np.linalg.norm(np.ptp(base.box, axis=0))),
-        )
-        self._base_sizes = self._gather(shapes.sizes)
-        self._base = PointTree(self._gather(shapes.centres))
+        self._levels, self._ranks, geometry = levels, Ranks(base.mesh.comm), CellGeometry(base)
+        self._dimension = base.dimension
+        self._diagonal = float(np.linalg.norm(np.ptp(base.box, axis=0)))
+        self._base_sizes = self._gather(geometry.sizes)
+        self._base = PointTree(self._gather(geometry.centres))
         self._tolerance = _BENDING / (len(self._base_sizes) ** (1 / base.dimension) * 2**levels)
         self.zones = Zones(np.zeros((0, 2 + base.dimension)))
         #: The balls that were needed when the zones were drawn, their cells, and that step.
@@ -42,14 +43,14 @@ class MeshAdaptor:
 
     def watch(self, stepper: Stepper) -> None:
         """Call it for each new mesh."""
-        self._needs = RefinementIndicator(stepper)
+        self._indicator = RefinementIndicator(stepper)
         self._least_span = 1e-4 * stepper.problem.temperature_scale
-        shapes = self._needs.shapes
-        self._coarsest = self._base_sizes[self._base.nearest(shapes.centres, 1)[:, 0]]
-        self._present = np.log2(self._coarsest / shapes.sizes)
+        geometry = self._indicator.geometry
+        self._coarsest = self._base_sizes[self._base.nearest(geometry.centres, 1)[:, 0]]
+        self._present = np.log2(self._coarsest / geometry.sizes)
 
     def serves(self, state: State) -> bool:
-        wanted, centres = self._wanted(state), self._needs.shapes.centres
+        wanted, centres = self._wanted(state), self._indicator.geometry.centres
         is_coarse = np.minimum(wanted - _PATIENCE, self._levels - 0.1) > self._present
         for level in range(1, self._levels + 1):
             points = centres[is_coarse & (self._level(wanted - _PATIENCE) == level)]
@@ -72,8 +73,10 @@ class MeshAdaptor:
         bending = np.zeros_like(wanted)
         for state in states:
             self._widen_span(state)
-            bending = np.maximum(bending, self._needs.bending(state))
-            wanted[self._needs.front(state) | self._needs.swept(before or state, state)] = np.inf
+            bending = np.maximum(bending, self._indicator.bending(state))
+            wanted[self._indicator.front(state) | self._indicator.swept(before or state, state)] = (
+                np.inf
+            )
             before = state
         self.zones = Zones(self._balls(np.maximum(wanted, self._resolving(bending))))
 
@@ -88,8 +91,8 @@ class MeshAdaptor:
     def _wanted(self, state: State) -> Array:
         """For each cell, a level that need be neither whole nor allowed."""
         self._widen_span(state)
-        wanted = self._resolving(self._needs.bending(state))
-        return np.where(self._needs.front(state), np.inf, wanted)
+        wanted = self._resolving(self._indicator.bending(state))
+        return np.where(self._indicator.front(state), np.inf, wanted)
 
     def _widen_span(self, state: State) -> None:
         low, high = self._ranks.span(read(state.temperature))
@@ -105,9 +108,9 @@ class MeshAdaptor:
         return self._ranks.sum(2 ** (self._dimension * (self._level(wanted) - self._present)))
 
     def _balls(self, wanted: Array) -> Array:
-        shapes, levels = self._needs.shapes, self._level(wanted)
-        radii = np.maximum(shapes.radii, _MARGIN * self._coarsest / 2**levels)
-        return self._gather(np.c_[levels, radii, shapes.centres][levels > 0])
+        geometry, levels = self._indicator.geometry, self._level(wanted)
+        radii = np.maximum(geometry.radii, _MARGIN * self._coarsest / 2**levels)
+        return self._gather(np.c_[levels, radii, geometry.centres][levels > 0])
 
     def _ahead(self, now: Array, last: Array, steps: int, life: float) -> Iterable[Array]:
         """Each need goes on as it has come since the last mesh, unless it has slowed since."""

@@ -13,7 +13,7 @@ _TRACE = 0.02  # Of solid in a liquid, or of liquid in a solid.
 _STEEP = 0.3  # A change of the solid fraction that is a front, whatever the phases.
 
 
-class Shapes:
+class CellGeometry:
     """The geometry of this rank's cells."""
 
     def __init__(self, domain: Domain) -> None:
@@ -28,12 +28,12 @@ class Shapes:
 
 
 class RefinementIndicator:
-    """Each method gives a value for each of this rank's cells. Collective."""
+    """Says how much each of this rank's cells needs refining. Every method is collective."""
 
     def __init__(self, stepper: Stepper) -> None:
         problem, domain = stepper.problem, stepper.problem.domain
-        self.shapes = Shapes(domain)
-        self._inverses = np.linalg.inv(self.shapes.edges)
+        self.geometry = CellGeometry(domain)
+        self._inverses = np.linalg.inv(self.geometry.edges)
         self._regions = [domain.in_cells(region.cells) for region in problem.regions]
         self._melts = domain.in_cells(problem.melting_cells)
         self._scratch = fd.Function(domain.space)
@@ -52,25 +52,26 @@ class RefinementIndicator:
     def bending(self, state: State) -> Array:
         """In degrees: how far the mean slope round a corner would miss the cell's other corners.
 
-        The mean is taken within each material, since the slope jumps between two.
+        This is gradient recovery, after Zienkiewicz and Zhu (1987). The mean is taken within each
+        material, since the slope jumps between two.
         """
-        shapes, values = self.shapes, self._at_corners(state.temperature)
+        geometry, values = self.geometry, self._at_corners(state.temperature)
         slopes = np.einsum("cij,cj->ci", self._inverses, values[:, 1:] - values[:, :1])
         bending = np.zeros(len(values))
         for cells in self._regions:
-            weights = shapes.sizes * cells
+            weights = geometry.sizes * cells
             sums = [self._round_corners(weights * slope) for slope in slopes.T]
             means = np.stack(sums, axis=-1) / (self._round_corners(weights)[..., None] + 1e-300)
-            rises = np.einsum("cai,cbi->cab", means - slopes[:, None], shapes.corners)
+            rises = np.einsum("cai,cbi->cab", means - slopes[:, None], geometry.corners)
             bending += cells * np.ptp(rises, axis=2).max(axis=1)
         return bending
 
     def _at_corners(self, function: fd.Function) -> Array:
-        return function.dat.data_ro_with_halos[self.shapes.nodes]
+        return function.dat.data_ro_with_halos[self.geometry.nodes]
 
     def _round_corners(self, values: Array) -> Array:
         """At each corner of each cell, the sum over the cells that share it."""
-        nodes, count = self.shapes.nodes, len(self._scratch.dat.data_ro_with_halos)
+        nodes, count = self.geometry.nodes, len(self._scratch.dat.data_ro_with_halos)
         sums = np.bincount(nodes.ravel(), np.repeat(values, nodes.shape[1]), count)
         self._scratch.dat.data_wo[:] = sum_over_ranks(self._scratch, sums.astype(float))
         return self._at_corners(self._scratch)

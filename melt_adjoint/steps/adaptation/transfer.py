@@ -18,10 +18,11 @@ _INTO_ITS_CELL = 1e-3  # A gap is a millionth of a cell thick.
 
 
 class Transfer:
-    """It keeps the heat round each node of the ``base``, and makes no new extreme.
+    """Moves a state between meshes: it conserves heat, and makes no new extreme.
 
-    The temperature and the solid fraction are interpolated. The heat that this loses or gains goes
-    to the nodes nearby, as far as each can take it without passing its neighbours.
+    The temperature, the solid fraction and any declared field are interpolated. The heat that this
+    loses or gains round a node of the ``base`` goes to the nodes nearby, as far as each can take it
+    without passing its neighbours.
     """
 
     @no_annotations

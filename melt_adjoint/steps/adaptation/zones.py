@@ -11,14 +11,17 @@ from ...physics.domain import Domain
 from ...physics.nearest import PointTree
 from ...ranks import Ranks
 from .bisection import halved
-from .indicator import Shapes
+from .indicator import CellGeometry
 
 _RADII_PER_DOUBLING = 3
 
 
 @dataclass(frozen=True)
 class Zones:
-    """A row for each ball: how often it is halved, its radius, and its centre. All ranks agree."""
+    """Where a mesh is to be refined, as balls on which all ranks agree.
+
+    Each has a row: how often its cells are halved, its radius, and its centre.
+    """
 
     balls: Array
 
@@ -38,12 +41,12 @@ class Zones:
     def refine(self, domain: Domain, levels: int, boundaries: Sequence[int]) -> Domain:
         """The cells along these boundaries are halved in full, so that their nodes never change."""
         for level in range(1, levels + 1):
-            shapes = Shapes(domain)
-            is_marked = self.cover(level, shapes.centres, shapes.radii / 2)
+            geometry = CellGeometry(domain)
+            is_marked = self.cover(level, geometry.centres, geometry.radii / 2)
             if boundaries:
                 on = fd.Function(domain.space)
                 fd.DirichletBC(domain.space, 1, tuple(boundaries)).apply(on)
-                is_marked |= on.dat.data_ro_with_halos[shapes.nodes].any(axis=1)
+                is_marked |= on.dat.data_ro_with_halos[geometry.nodes].any(axis=1)
             if not Ranks(domain.mesh.comm).any(is_marked):
                 break
             domain = domain.on(halved(domain.mesh, is_marked))

@@ -16,9 +16,10 @@ _STILL = 3.0  # A liquid is still while its flow carries heat only so many times
 
 
 class Instability:
-    """Implicit Euler multiplies a disturbance that grows at the rate s by 1/(1 - s step).
+    """Warns of a Rayleigh-Bénard instability that too long a step damps.
 
-    With a long step that is less than 1 in size, and a layer that is heated from below stays still.
+    Implicit Euler multiplies a disturbance that grows at the rate s by 1/(1 - s step). With a long
+    step that is less than 1 in size, and a layer that is heated from below stays still.
     """
 
     def __init__(self, stepper: Stepper) -> None:
@@ -54,10 +55,10 @@ class Instability:
             )
 
     def _growth_factors(self, before: State, after: State, flux: fd.Function) -> Array:
-        """The outer eigenvalues of the linearised step, by Arnoldi's method."""
+        """The outer eigenvalues of the linearised step, by the method of Arnoldi (1951)."""
         stepper, step, ranks = self._stepper, self._step, self._ranks
         assert stepper.equation.flow is not None
-        old_heat, old_flow = stepper.equation.carried, stepper.equation.flow.old
+        old_heat, old_flow = stepper.equation.advected, stepper.equation.flow.old
         clock = after.time, stepper.grid.length(before.time, after.time)
         given = [*clock, before.enthalpy, flux, after.enthalpy, before.flow, before.solid_fraction]
         heat, flow = step.outputs

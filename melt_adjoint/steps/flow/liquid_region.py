@@ -18,8 +18,11 @@ from ...upstream import assembler_within, some_cells, sum_over_ranks
 _TRACE = 1e-3  # With less liquid than this, the drag is within a thousandth of a solid's.
 
 
-class Melt:
-    """In the solid, the drag would leave a hundred-millionth of the liquid's speed."""
+class LiquidRegion:
+    """Confines the flow's unknowns and assembly to the cells that hold some liquid.
+
+    In the solid, the drag would leave a hundred-millionth of the liquid's speed.
+    """
 
     def __init__(self, equation: FlowEquation, symbols: Symbols) -> None:
         self._equation, self._symbols = equation, symbols

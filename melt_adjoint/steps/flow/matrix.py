@@ -17,14 +17,17 @@ from ...taping.nodal.functions import NodalFunction
 from ...taping.symbols import terminals
 from ...taping.values import Memo, Point
 from ..heat.step import HeatStep
-from .liquid_region import Melt
+from .liquid_region import LiquidRegion
 
 #: By dimension, the most free values of a flow that are factorised.
 MOST_FACTORISED = {2: np.inf, 3: 5_000}
 
 
 class FlowMatrix:
-    """It holds the flow's free values alone. A fixed enthalpy has a row of its own."""
+    """Assembles and factorises the coupled system of flow and heat.
+
+    It holds the flow's free values alone. A Dirichlet value of the enthalpy has a row of its own.
+    """
 
     def __init__(
         self,
@@ -38,16 +41,16 @@ class FlowMatrix:
         self._ranks, self._dimension = heat.symbols.ranks, heat.linear.dimension
         self._velocities = equation.flow.dat[0].data_ro.size
         self._superheat = NodalFunction(heat.symbols.adopt(equation.superheat), heat.symbols)
-        self.melt = Melt(equation, heat.symbols)
-        self._force = self.melt.assembler(differentiate(lagrangian, multiplier))
-        self._lack = assembled(differentiate(lagrangian, heat.multiplier), heat.symbols)
+        self.liquid = LiquidRegion(equation, heat.symbols)
+        self._flow_residual = self.liquid.assembler(differentiate(lagrangian, multiplier))
+        self._heat_residual = assembled(differentiate(lagrangian, heat.multiplier), heat.symbols)
         pairs = (
             (multiplier, equation.flow),
             (multiplier, temperature),
             (heat.multiplier, equation.flow),
         )
         forms = [differentiate(differentiate(lagrangian, row), column) for row, column in pairs]
-        self._blocks = [None if form.empty() else self.melt.assembler(form) for form in forms]
+        self._blocks = [None if form.empty() else self.liquid.assembler(form) for form in forms]
         self._free = ~equation.no_slip
         self._solver: CoupledFactors | SplitSolver | None = None
         reads = [symbol for symbol in heat.form.inputs if symbol is not heat.multiplier]
@@ -56,20 +59,20 @@ class FlowMatrix:
 
     def residuals(self, at: Point) -> tuple[Array, Array]:
         """Of the flow and the heat, at a closed point whose fixed enthalpies are right."""
-        lack = self._lack(at).copy()
-        lack[self._heat.fixed] = 0
-        return read(self._force(at)), lack
+        heat = self._heat_residual(at).copy()
+        heat[self._heat.fixed] = 0
+        return read(self._flow_residual(at)), heat
 
     def _factorise(self, at: Point) -> None:
-        blocks = self._assemble(at, free := self.melt.free(at))
+        blocks = self._assemble(at, free := self.liquid.free(at))
         if self._solver is None or self._ranks.any(free != self._free):
             self._discard_solver()
             self._free, self._solver = free, CoupledFactors()
             if self._ranks.sum(free) > MOST_FACTORISED[self._dimension]:
                 self._solver = SplitSolver(free, self._velocities, self._dimension)
-        carried = np.array(self._superheat(at))
-        carried[self._heat.fixed] = 0
-        self._solver.update(blocks, carried)
+        superheat = np.array(self._superheat(at))
+        superheat[self._heat.fixed] = 0
+        self._solver.update(blocks, superheat)
 
     def _assemble(self, at: Point, free: Mask) -> Blocks:
         blocks: list[PETSc.Mat] = [block and block(at).petscmat for block in self._blocks]

@@ -21,10 +21,11 @@ _SMALLEST_DAMPING = 0.1
 
 
 class FlowNewton:
-    """The heat step is solved exactly for each trial flow, until the changes are small.
+    """Solves the coupled step by a damped Newton method that keeps its factorisations.
 
-    That is cheap, and keeps the kinks of the phase law out of the costly iteration. A *change* is
-    one array: that of the flow, and then that of the enthalpy.
+    The heat step is solved exactly for each trial flow, until the changes are small. That is cheap,
+    and keeps the kinks of the phase law out of the costly iteration. A *change* is one array: that
+    of the flow, and then that of the enthalpy.
     """
 
     def __init__(
@@ -41,7 +42,7 @@ class FlowNewton:
 
     def solve(self, at: Point, guess: Point, tolerance: float) -> Point | None:
         """None if it fails. ``tolerance`` is for the last correction, relative to the velocity."""
-        flow = guess[self._flow] * self._matrix.melt.free(at)
+        flow = guess[self._flow] * self._matrix.liquid.free(at)
         try:
             start = self._balanced(at, {self._flow: flow, self._enthalpy: guess[self._enthalpy]})
             found = self._iterate(at, start, tolerance)
@@ -50,7 +51,7 @@ class FlowNewton:
         return found and {unknown: found[unknown] for unknown in (self._enthalpy, self._flow)}
 
     def _iterate(self, at: Point, here: Point, tolerance: float) -> Point | None:
-        """Damped so that each correction is shorter than the last."""
+        """Damped so that each correction is shorter than the last (Deuflhard, 2004)."""
         change, damping = self._factorise(here), 1.0
         left = self._speed(change)
         for _ in range(_MOST_STEPS):

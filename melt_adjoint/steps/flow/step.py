@@ -27,7 +27,7 @@ _WARNINGS = 3
 
 
 class FlowStep(Implicit):
-    """(the heat step's inputs, old flow, old solid fraction) -> (enthalpy, flow)."""
+    """One step of heat and flow: (`HeatStep`'s inputs, old flow, old solid) -> (enthalpy, flow)."""
 
     def __init__(
         self, symbols: Symbols, heat: HeatStep, equation: HeatEquation, slow_speed: float
@@ -59,7 +59,7 @@ class FlowStep(Implicit):
 
     def value(self, at: Point, previous: Point) -> Point:
         start = {
-            self._equation.enthalpy: at[self._equation.carried],
+            self._equation.enthalpy: at[self._equation.advected],
             self._flow.flow: at[self._flow.old],
         }
         # What another plan gave is a worse guess than the old state, unless that plan was close.
@@ -69,23 +69,21 @@ class FlowStep(Implicit):
         return self._newton(at, guess, self.tolerance) or self._relax(at, start)
 
     def _imbalance(self, at: Point, guess: Point) -> float:
-        _, lack = self._matrix.residuals(self.closed(at | guess))
-        return self.symbols.ranks.sum(np.abs(lack))
+        _, heat = self._matrix.residuals(self.closed(at | guess))
+        return self.symbols.ranks.sum(np.abs(heat))
 
     def _relax(self, at: Point, here: Point) -> Point:
-        """Pseudo-transient continuation: creep towards the solution, in ever longer strides.
+        """Pseudo-transient continuation (Kelley and Keyes, 1998), in ever longer strides.
 
         The result solves the step that was asked for, so its gradient needs no special care.
         """
         equation, stride = self._equation, 0.25  # In units of the step.
-        olds = {equation.carried: equation.enthalpy, self._flow.old: self._flow.flow}
+        olds = {equation.advected: equation.enthalpy, self._flow.old: self._flow.flow}
         for _ in range(_MOST_RELAXATIONS):
             share = stride / (1 + stride)
-            held_back = {
-                old: share * at[old] + (1 - share) * here[new] for old, new in olds.items()
-            }
-            held_back[self.symbols.step] = share * at[self.symbols.step]
-            there = self._newton(at | held_back, here, _ROUGH_TOLERANCE)
+            relaxed = {old: share * at[old] + (1 - share) * here[new] for old, new in olds.items()}
+            relaxed[self.symbols.step] = share * at[self.symbols.step]
+            there = self._newton(at | relaxed, here, _ROUGH_TOLERANCE)
             here, stride = (there, 3 * stride) if there else (here, stride / 6)
             if there and stride > 2 and (solution := self._newton(at, here, self.tolerance)):
                 self._report(float(at[self.symbols.time][0]))
@@ -113,16 +111,16 @@ class FlowStep(Implicit):
         heat, flow = (np.array(values.get(u, self.symbols.zero(u))) for u in self.outputs)
         return flow, heat
 
-    def solve_tangent(self, at: Point, loads: Point, held: Array | float) -> Point:
+    def solve_tangent(self, at: Point, loads: Point, dirichlet: Array | float) -> Point:
         flow, heat = self._both(loads)
-        heat[..., self._heat.fixed] = (held + np.zeros_like(heat))[..., self._heat.fixed]
+        heat[..., self._heat.fixed] = (dirichlet + np.zeros_like(heat))[..., self._heat.fixed]
         return dict(
             zip(self.outputs, self._solve(at, flow, heat, transposed=False)[::-1], strict=True)
         )
 
     def solve_adjoint(self, at: Point, weights: Point) -> tuple[Point, Array]:
         flow, heat = self._solve(at, *self._both(weights), transposed=True)
-        by_held = np.zeros_like(heat)
-        by_held[self._heat.fixed] = heat[self._heat.fixed]
+        by_dirichlet = np.zeros_like(heat)
+        by_dirichlet[self._heat.fixed] = heat[self._heat.fixed]
         heat[self._heat.fixed] = 0
-        return dict(zip(self.outputs, (-heat, -flow), strict=True)), by_held
+        return dict(zip(self.outputs, (-heat, -flow), strict=True)), by_dirichlet

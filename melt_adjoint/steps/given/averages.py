@@ -15,11 +15,11 @@ from ufl.core.expr import Expr
 from ... import upstream
 from ...arrays import Array, read
 from ...physics.domain import Boundaries, Domain
-from ...physics.equation import Supply
+from ...physics.equation import Load
 from ...physics.fields import Value
 from ...taping.forms.assembly import assembled
 from ...taping.nodal.functions import at_nodes
-from ...taping.nodal.programs import scalar_parts
+from ...taping.nodal.graph import scalar_parts
 from ...taping.quadrature.boxes import Cells
 from ...taping.quadrature.integrand import coordinates_in
 from ...taping.quadrature.means import Mean
@@ -29,7 +29,7 @@ from ...taping.values import is_number
 _MOST_TERMS = 16
 
 
-class Places:
+class IntegrationDomains:
     """The cells of the body or of a part of its boundary, and the share of them round each node.
 
     ``within`` is 1 in the cells of the body that count.
@@ -65,20 +65,22 @@ class Places:
 
 
 class Averages:
-    """Delivers data to a `HeatEquation`. A ``checking`` one has other, finer rules."""
+    """Integrates a user's data into a step's loads. A ``checking`` one has other, finer rules."""
 
-    def __init__(self, places: Places, symbols: Symbols, *, checking: bool = False) -> None:
+    def __init__(
+        self, places: IntegrationDomains, symbols: Symbols, *, checking: bool = False
+    ) -> None:
         self._places, self._symbols, self._checking = places, symbols, checking
         self._means: dict[tuple[Expr, Boundaries, Value], fd.Function] = {}
 
     def __call__(
         self, name: str, expression: Expr, boundaries: Boundaries, within: Value = 1.0
-    ) -> Supply:
+    ) -> Load:
         """Factors in space alone are integrated once, and those in time alone cost next to nothing.
 
         What varies in both together, such as a moving spot, is integrated at every step.
         """
-        symbols, lumped, spread = self._symbols, [ufl.zero()], [ufl.zero()]
+        symbols, lumped, consistent = self._symbols, [ufl.zero()], [ufl.zero()]
         for factors in _terms(scalar_parts(symbols.adopt(expression))[-1], symbols):
             numbers, fields, in_space, in_time = _sort(factors, symbols)
             term = [*numbers, self._over_the_step(_product(fields))]
@@ -87,8 +89,8 @@ class Averages:
             if in_space:
                 term.append(self._mean(name, _product(in_space), boundaries, within))
             is_lumped = in_space or not fields or (boundaries and _is_nodal(fields, symbols))
-            (lumped if is_lumped else spread).append(_product(term))
-        return Supply(sum(lumped), sum(spread), self._degree(sum(spread)))
+            (lumped if is_lumped else consistent).append(_product(term))
+        return Load(sum(lumped), sum(consistent), self._degree(sum(consistent)))
 
     def _mean(
         self,
@@ -100,15 +102,10 @@ class Averages:
         is_uniform: bool = False,
     ) -> fd.Function:
         if (key := (formula, boundaries, within)) not in self._means:
-            places = self._places
-            where = (
-                ()
-                if is_uniform
-                else (places.cells(boundaries, within), places.sizes(boundaries, None, within))
-            )
-            self._means[key] = Mean(
-                name, formula, self._symbols, *where, finer=self._checking
-            ).symbol
+            cells = None if is_uniform else self._places.cells(boundaries, within)
+            sizes = None if is_uniform else self._places.sizes(boundaries, None, within)
+            mean = Mean(name, formula, self._symbols, cells, sizes, finer=self._checking)
+            self._means[key] = mean.symbol
         return self._means[key]
 
     def _over_the_step(self, field: Expr) -> Expr:
@@ -122,8 +119,8 @@ class Averages:
             for before, weight in zip(moments[:, 0], weights, strict=True)
         )
 
-    def _degree(self, spread: Expr) -> int:
-        needed = ufl.algorithms.estimate_total_polynomial_degree(spread) + 2
+    def _degree(self, consistent: Expr) -> int:
+        needed = ufl.algorithms.estimate_total_polynomial_degree(consistent) + 2
         return needed if needed <= 4 else min(needed, 6) + 4 * self._checking
 
 
@@ -199,7 +196,7 @@ def is_formula(expression: Expr, symbols: Symbols) -> bool:
 def mean_at_instant(
     name: str,
     expression: Expr,
-    places: Places,
+    places: IntegrationDomains,
     symbols: Symbols,
     cells: Value = 1.0,
     *,

@@ -13,11 +13,11 @@ from ...taping.symbols import terminals
 
 
 class FrozenParameters:
-    """``owner`` names the class that has read them."""
+    """Refuses a change to values that the class called ``owner`` has read once and for all."""
 
     def __init__(self, owner: str, ranks: Ranks) -> None:
         self._owner, self._ranks = owner, ranks
-        self._held: list[tuple[str, Callable[[], Array], Array]] = []
+        self._values: list[tuple[str, Callable[[], Array], Array]] = []
 
     def add(self, name: str, value: Any) -> None:
         """A function that returns an array, or anything that may hold Constants or Functions."""
@@ -25,11 +25,11 @@ class FrozenParameters:
             for terminal in terminals(value):
                 self.add(name, lambda terminal=terminal: read(terminal))
         elif callable(value):
-            self._held.append((name, value, np.array(value())))
+            self._values.append((name, value, np.array(value())))
 
     def check(self) -> None:
         """Collective."""
-        for name, look, before in self._held:
+        for name, look, before in self._values:
             if not self._ranks.same(before, np.asarray(look())):
                 raise InputError(
                     f"{name}: has changed since the {self._owner} was made, which reads it only "

@@ -16,26 +16,27 @@ from ...physics.curved import CurvedLaw
 from ...physics.fields import Value
 from ...physics.phase import PhaseLaw
 from ...physics.problem import Problem
-from ...physics.regions import Piece, share_of
+from ...physics.regions import RegionFields, share_of
 from ...taping.nodal.functions import at_nodes
 from ...taping.operations import Nodal
 from ...taping.symbols import Symbols, terminals
-from .averages import Places, is_formula, mean_at_instant, varies_within_cells
+from .averages import IntegrationDomains, is_formula, mean_at_instant, varies_within_cells
 
 
-class StartingHeat:
-    """Each region gives a node its own heat, so that neither loses any to the other.
+class InitialEnthalpy:
+    """Gives each node its enthalpy, from a temperature and a solid fraction for each region.
 
-    Each piece has a temperature and a solid fraction. A temperature that the mesh resolves is
-    taken at the nodes. Any other is turned into heat first, and that is averaged round each node.
-    Without one, the solid fraction says how far each material is through its melting range.
+    Each region gives a node its own heat, so that neither loses any to the other. A temperature
+    that the mesh resolves is taken at the nodes. Any other is turned into heat first, and that is
+    averaged round each node. Without one, the solid fraction says how far each material is through
+    its melting range.
     """
 
     @no_annotations
     def __init__(
-        self, problem: Problem, law: PhaseLaw, symbols: Symbols, pieces: Sequence[Piece]
+        self, problem: Problem, law: PhaseLaw, symbols: Symbols, pieces: Sequence[RegionFields]
     ) -> None:
-        self._places, self._symbols = Places(problem.domain), symbols
+        self._places, self._symbols = IntegrationDomains(problem.domain), symbols
         output, choices = fd.Function(symbols.space, name="enthalpy"), []
         for piece, (region, part) in product(
             pieces, zip(problem.regions, law.parts(), strict=True)
@@ -55,7 +56,7 @@ class StartingHeat:
         #: The user's functions that it reads.
         self.reads = {symbols.originals[s] for choice in self._choices for s in choice.parameters}
 
-    def _heats(self, piece: Piece, law: PhaseLaw, cells: Value) -> list[Expr]:
+    def _heats(self, piece: RegionFields, law: PhaseLaw, cells: Value) -> list[Expr]:
         """From the temperature at the nodes, or averaged round them, or both to choose from."""
         (T, fraction), symbols, heats = piece.fields, self._symbols, []
         fraction = ufl.as_ufl(1.0) if fraction is None else fraction

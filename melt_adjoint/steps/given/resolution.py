@@ -7,13 +7,13 @@ import numpy as np
 from ...arrays import Array, place_name
 from ...errors import CoarseMeshWarning, KeyedWarning, LongStepWarning, warn_about
 from ...physics.fields import Given, kind_of
-from ...taping.quadrature.boxes import Cells, Spot
-from ...taping.quadrature.integrand import Effort, Integrand, Samples, coordinates_in
+from ...taping.quadrature.boxes import Cells, SinglePoint
+from ...taping.quadrature.integrand import Budget, Integrand, Samples, coordinates_in
 from ...taping.symbols import Symbols
-from .averages import Places
+from .averages import IntegrationDomains
 
-_SEARCH = Effort(
-    gladly=3_000, if_need_be=10_000, at_most=40_000, fine_points=200_000, skips_zeros=False
+_SEARCH = Budget(
+    ordinary=3_000, extended=10_000, at_most=40_000, fine_points=200_000, skips_zeros=False
 )
 # What may be lost of a peak, as a share of the data's scale.
 _LOST_IN_A_STEP = 0.25
@@ -23,13 +23,14 @@ _BLENDED = 0.03  # Of a body's resistance or conductance: what its cells' means 
 
 
 class Resolution:
-    """Finds the extremes of a field, and looks at its course in time and its shape there.
+    """Warns if a field has a peak that the cells or the steps do not resolve.
 
-    ``usual`` are the values from which it counts: 0, or the temperatures at the start.
+    It finds the field's extremes, and looks at its course in time and its shape there. ``usual``
+    are the values from which it counts: 0, or the temperatures at the start.
     """
 
     def __init__(
-        self, given: Given, places: Places, symbols: Symbols, usual: Sequence[float]
+        self, given: Given, places: IntegrationDomains, symbols: Symbols, usual: Sequence[float]
     ) -> None:
         self._given, self._places, self._symbols, self._usual = given, places, symbols, usual
 
@@ -43,7 +44,11 @@ class Resolution:
             self._integrand = Integrand(part, symbols)
             numbers = [symbol for symbol in self._integrand.inputs if symbol in symbols.originals]
             self._at = symbols.complete({}, numbers)
-            cells = self._places.cells(self._given.boundary) if "space" in varies else Spot([0.0])
+            cells = (
+                self._places.cells(self._given.boundary)
+                if "space" in varies
+                else SinglePoint([0.0])
+            )
             span = self._integrand.knots(times[0], times[-1] if "time" in varies else times[0])
             extremes = self._extremes(cells, span)
             self._scale = float(np.ptp([value for value, _, _ in extremes] + list(self._usual)))
@@ -80,8 +85,8 @@ class Resolution:
         loads, means = np.zeros(len(cells.points)), np.zeros(len(cells.nodes))
         for part in self._samples(cells, instant):
             by_corner = part.by_corner(np.nan_to_num(part.values))
-            loads += cells.to_nodes(part.boxes.shapes.cells, by_corner)
-            means += np.bincount(part.boxes.shapes.cells, by_corner.sum(axis=1), len(means))
+            loads += cells.to_nodes(part.boxes.simplices.cells, by_corner)
+            means += np.bincount(part.boxes.simplices.cells, by_corner.sum(axis=1), len(means))
         sizes = self._places.sizes(self._given.boundary, degree=2)
         nodal = cells.owned(loads)[sizes > 0] / sizes[sizes > 0]
         if not ranks.any(sizes > 0):  # The axis of a body of revolution.
@@ -110,7 +115,7 @@ class Resolution:
             values = np.where(part.values > 0, part.values, 1)
             for total, power in ((sizes, 0), (sums, 1), (resistances, -1)):
                 by_box = part.by_corner(values**power).sum(axis=1)
-                total += np.bincount(part.boxes.shapes.cells, by_box, len(total))
+                total += np.bincount(part.boxes.simplices.cells, by_box, len(total))
         counts = self._places.domain.in_cells(self._given.cells) & (sizes > 0)
         sizes, sums, resistances = sizes[counts], sums[counts], resistances[counts]
         doubt, ranks = 1 - sizes**2 / (sums * resistances), cells.ranks
@@ -164,7 +169,7 @@ class Resolution:
         means = np.zeros(len(times) - 1)
         lows, highs = means + np.inf, means - np.inf
         knots = np.union1d(times, self._integrand.knots(times[0], times[-1]))
-        for part in self._samples(Spot(place), knots):
+        for part in self._samples(SinglePoint(place), knots):
             steps = np.searchsorted(times, part.boxes.times.mean(axis=0)).clip(1, len(means)) - 1
             values = np.nan_to_num(part.values)
             means += np.bincount(steps, part.by_corner(values)[:, 0], len(means))

@@ -16,7 +16,7 @@ from .frozen import FrozenParameters
 
 
 class Validator:
-    """Every method is collective."""
+    """Checks a stepper's data and states before and after each step. Every method is collective."""
 
     def __init__(self, problem: Problem, symbols: Symbols, carried: Iterable[str]) -> None:
         self._carried = carried

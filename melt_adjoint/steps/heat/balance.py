@@ -2,7 +2,6 @@
 
 import firedrake as fd
 import numpy as np
-import ufl
 
 from ...arrays import Array, read
 from ...errors import InputError
@@ -11,8 +10,8 @@ from ...taping.operations import Integral
 from ..given.averages import Averages
 from ..state import State
 from ..stepper import Stepper, on_tape
-from .numerical_diffusion import Smearing
-from .rates import SOURCES, HeatRates, gain
+from .numerical_diffusion import NumericalDiffusion
+from .rates import SOURCES, HeatRates, gain, total_gain
 
 
 class Balance:
@@ -30,7 +29,6 @@ class Balance:
         symbols, equation, problem = stepper.symbols, stepper.equation, stepper.problem
         self._no_flux = fd.Function(stepper.space)
 
-        clock = [symbols.time, symbols.step]
         self._flows = HeatRates(stepper)
         sources, exchanges = equation.losses(Averages(stepper.places, symbols, checking=True))
         delivered = equation.exchanges | {SOURCES: equation.sources}
@@ -40,14 +38,13 @@ class Balance:
             if not form.equals(delivered[name])
         }
         self._advection = self.smearing = None
-        inputs = [*clock, equation.enthalpy, equation.carried]
+        inputs = [symbols.time, symbols.step, equation.enthalpy, equation.advected]
         if stepper.advection == "upwind":
-            everywhere = {equation.test: symbols.fixed(np.ones_like(stepper.volumes))}
-            form = -ufl.replace(equation.advection, everywhere)
+            form = total_gain(stepper, equation.advection)
             self._advection = Integral(symbols, inputs, form, stepper.heat_step.closures)
-            self.smearing = Smearing(stepper)
+            self.smearing = NumericalDiffusion(stepper)
         elif stepper.advection == "characteristics":
-            old, inflow, domain = equation.enthalpy, equation.carried, problem.domain
+            old, inflow, domain = equation.enthalpy, equation.advected, problem.domain
             form = -transport(old, problem.velocity, 1.0, domain.dx())
             if stepper.inflow:
                 form -= entry(old, inflow, inlet_speed(problem.velocity, domain), 1.0, domain.ds())

@@ -14,8 +14,8 @@ _MOST_SLIDES = 200
 _BATCH = 2_000
 
 
-class Walls:
-    """All boundary facets of the mesh, on every rank."""
+class BoundaryFacets:
+    """Traces characteristics back to the boundary, all of whose facets every rank holds."""
 
     def __init__(self, domain: Domain) -> None:
         mesh, space, dimension = domain.mesh, domain.space, domain.dimension
@@ -57,9 +57,8 @@ class Walls:
         straight line leaves a curved streamline, so there it slides along.
         """
         on_facets = self._gather(velocity_with_halos[self._own_facets]).mean(axis=1)
-        inlets = (on_facets * self._inward).sum(axis=1) > GRAZING * np.linalg.norm(
-            on_facets, axis=1
-        )
+        speeds = np.linalg.norm(on_facets, axis=1)
+        inlets = (on_facets * self._inward).sum(axis=1) > GRAZING * speeds
 
         left = -step * velocity_with_halos[: len(self._points)]
         feet = self._points + left

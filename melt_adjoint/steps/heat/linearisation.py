@@ -31,7 +31,7 @@ class Linearisation:
     jacobian: Jacobian
     size: Array  # Of the terms that cancel in each row.
     storage: Array
-    carried: Array  # The enthalpy before the step.
+    advected: Array  # The enthalpy before the step.
     own_terms: Callable[[Array], tuple[Array, Array]]
 
     @cached_property
@@ -51,7 +51,7 @@ class Linearisation:
 
     @property
     def moved_heat(self) -> float:
-        return self.ranks.dot(self.storage, np.abs(self.enthalpy - self.carried))
+        return self.ranks.dot(self.storage, np.abs(self.enthalpy - self.advected))
 
     @cached_property
     def rising(self) -> Jacobian | None:

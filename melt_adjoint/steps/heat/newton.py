@@ -29,7 +29,10 @@ _ROUGHLY, _SHORTEST = 0.1, 1e-16
 
 
 class Newton:
-    """For the piecewise linear law this is an active-set method: it ends on the exact solution."""
+    """Solves the heat step's equations for the enthalpy.
+
+    For the piecewise linear law this is an active-set method: it ends on the exact solution.
+    """
 
     def __init__(self, ranks: Ranks, linear: LinearSolver, volumes: Array, free: Mask) -> None:
         self._ranks = ranks
@@ -49,7 +52,7 @@ class Newton:
         if start.imbalance == 0:
             return guess
         # One step is always taken, so that no heat is too little to be noticed.
-        near = self._predict(system, start) or self._narrow_in(system, start)
+        near = self._predict(system, start) or self._homotopy(system, start)
         found = self._descend(system, near)
         # Errors that pass the tolerance one by one can add up, where they share a sign.
         while not self.allowance and found.lost_heat > _LOST_HEAT * found.moved_heat:
@@ -80,13 +83,15 @@ class Newton:
             before, stalled = here.imbalance, stalled + 1
             if before < _PROGRESS * least:
                 least, stalled = before, 0
-            here = self._search(system, here, is_careful=stalled > _PATIENCE)
+            here = self._line_search(system, here, is_careful=stalled > _PATIENCE)
             # Only a term that is not monotone, and so may leave no solution, ends here.
             if here is start or stalled > _MOST_STALLED:
                 raise SolveError("Newton's method did not converge")
         return here
 
-    def _search(self, system: System, here: Linearisation, *, is_careful: bool) -> Linearisation:
+    def _line_search(
+        self, system: System, here: Linearisation, *, is_careful: bool
+    ) -> Linearisation:
         """Along Newton's step, until the nodes that move have taken up the heat that they lack.
 
         That is where a convex energy would be least, but with signs as the weights it needs no
@@ -98,8 +103,10 @@ class Newton:
         if here.rising and (is_careful or self._ranks.dot(np.sign(change), here.residual) >= 0):
             change = self._change(here, here.rising)
         signs = np.sign(change)
-        lack = -self._ranks.dot(signs, here.residual)
-        spare = _ROUGHLY * lack if lack > 0 else np.inf  # Only a term that makes heat lacks none.
+        deficit = -self._ranks.dot(signs, here.residual)
+        spare = (
+            _ROUGHLY * deficit if deficit > 0 else np.inf
+        )  # Only a term that makes heat lacks none.
         short, long, length, best = 0.0, 1.0, 1.0, here
         while long - short > _ROUGHLY * long and length > _SHORTEST:
             there = system(here.moved(length * change))
@@ -147,7 +154,7 @@ class Newton:
         updated[(updated > -TOLERANCE / 10 * here.molten) & (updated < 1e-100 * here.molten)] = 0
         return updated
 
-    def _narrow_in(self, system: System, start: Linearisation) -> Linearisation:
+    def _homotopy(self, system: System, start: Linearisation) -> Linearisation:
         """A guess from problems that melt over a range of temperatures, narrower each time.
 
         Heat crosses such a melting zone, so a step can move the front by ``reach`` cells. The

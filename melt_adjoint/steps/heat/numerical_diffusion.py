@@ -1,4 +1,4 @@
-"""How far upwinding has smeared the heat that a given velocity carries."""
+"""Estimate the numerical diffusion that upwinding adds to a given velocity."""
 
 import firedrake as fd
 import numpy as np
@@ -14,8 +14,8 @@ from ..stepper import Stepper
 _LARGE = 0.1
 
 
-class Smearing:
-    """Estimates that error, apart for the step and for the cells, beside a run.
+class NumericalDiffusion:
+    """Estimates the error of upwinding beside a run, apart for the step and for the cells.
 
     The linearised step carries each error forward, so what has been conducted away or has left
     through an outlet stops counting.

@@ -15,22 +15,25 @@ from ...taping.operation import Operation
 from ...taping.symbols import Symbols
 from ...taping.values import Point, Symbol, is_number
 from ..sampling import Sampler
-from .characteristics import Walls
+from .characteristics import BoundaryFacets
 
 _COLLECT_EVERY = 25
 _SHIFT = 1e-6  # Of the body's size.
 
 
 @dataclass(frozen=True)
-class Paths:
+class Characteristics:
+    """The feet of one step's characteristics, and the matrix that reads a function there."""
+
     feet: Array
     entered: Mask  # Whether a node takes the inflow.
     sampler: Sampler
 
 
 class PullBack(Operation):
-    """(time, step, enthalpy, inflow's enthalpy) -> enthalpy at the feet x - step v(x, time).
+    """Semi-Lagrangian advection (Douglas and Russell, 1982; Pironneau, 1982), on the tape.
 
+    It maps (time, step, enthalpy, inflow's enthalpy) to the enthalpy at x - step v(x, time).
     Without an inflow, a path that leaves the domain takes the value where it crosses the boundary.
     """
 
@@ -39,19 +42,19 @@ class PullBack(Operation):
     ) -> None:
         self._components = velocity
         reads = list(dict.fromkeys(symbol for part in self._components for symbol in part.inputs))
-        self._carried = symbols.variable("carried")
+        self._advected = symbols.variable("advected")
         super().__init__(
             symbols,
             [symbols.time, symbols.step, "old", *["inflow"] * inflow],
-            [self._carried],
+            [self._advected],
             reads,
         )
         self._numbers = [s for s in reads if s in symbols.originals and is_number(s)]
         self.opaque |= symbols.roots(s for s in reads if s not in set(self._numbers))
         self._inflow, self._size = inflow, domain.shortest_side
-        self._walls, self._traced = Walls(domain), itertools.count(1)
+        self._boundary, self._traced = BoundaryFacets(domain), itertools.count(1)
         self._velocity = fd.Function(domain.mesh.coordinates.function_space())
-        self.paths = symbols.memo([*reads, symbols.step], self._paths)
+        self.characteristics = symbols.memo([*reads, symbols.step], self._characteristics)
 
     def velocity(self, at: Point) -> Array:
         """A row for each owned node."""
@@ -60,32 +63,32 @@ class PullBack(Operation):
     def _trace(self, velocity: Array, step: float) -> tuple[Array, Mask]:
         write(self._velocity, velocity.reshape(self._velocity.dat.data_ro.shape))
         with_halos = self._velocity.dat.data_ro_with_halos.reshape(-1, len(self._components))
-        return self._walls.trace(with_halos, step)
+        return self._boundary.trace(with_halos, step)
 
-    def _paths(self, at: Point) -> Paths:
+    def _characteristics(self, at: Point) -> Characteristics:
         feet, entered = self._trace(self.velocity(at), at[self.symbols.step][0])
         if next(self._traced) % _COLLECT_EVERY == 0:
             gc.collect()  # Located points refer to themselves, and Python is slow to free such.
         sampler = Sampler(self.symbols.space, feet)
         if self.symbols.ranks.any(~sampler.inside):
             raise SolveError("the foot of a characteristic was not found in the mesh")
-        return Paths(feet, entered & self._inflow, sampler)
+        return Characteristics(feet, entered & self._inflow, sampler)
 
     def value(self, at: Point, previous: Point) -> Point:
-        return {self._carried: self._read(self.paths(at).sampler.matrix, at, at)}
+        return {self._advected: self._read(self.characteristics(at).sampler.matrix, at, at)}
 
     def tangent(self, at: Point, directions: Point) -> Point:
         parts = [self._slope(at, by) * directions[by] for by in self._numbers if by in directions]
         if "old" in directions or "inflow" in directions:
-            parts.append(self._read(self.paths(at).sampler.matrix, at, directions))
-        return {self._carried: add(parts)} if parts else {}
+            parts.append(self._read(self.characteristics(at).sampler.matrix, at, directions))
+        return {self._advected: add(parts)} if parts else {}
 
     def adjoint(self, at: Point, weights: Point, wanted: list[Symbol]) -> Point:
-        paths, weight, gradient = self.paths(at), weights[self._carried], Point()
+        traced, weight, gradient = self.characteristics(at), weights[self._advected], Point()
         for by in wanted:
             if isinstance(by, str):
-                rows = paths.entered == (by == "inflow")
-                gradient[by] = paths.sampler.matrix.times(weight * rows, transposed=True)
+                rows = traced.entered == (by == "inflow")
+                gradient[by] = traced.sampler.matrix.times(weight * rows, transposed=True)
             else:
                 gradient[by] = np.array([self.symbols.ranks.dot(weight, self._slope(at, by))])
         return gradient
@@ -103,7 +106,7 @@ class PullBack(Operation):
         return self.adjoint(at, weight_changes, wanted)
 
     def _read(self, matrix: Sparse, at: Point, fields: Point) -> Array:
-        entered = self.paths(at).entered
+        entered = self.characteristics(at).entered
         return add(
             matrix.times(fields[name]) * (entered == (name == "inflow"))
             for name in ("old", "inflow")
@@ -115,13 +118,13 @@ class PullBack(Operation):
 
         A foot moves in a straight line, even along a wall, so a small shift gives its pace.
         """
-        paths, step = self.paths(at), at[self.symbols.step][0]
+        traced, step = self.characteristics(at), at[self.symbols.step][0]
         slopes = [part.derivative(by) for part in self._components]
-        still = np.zeros(len(paths.feet))
+        still = np.zeros(len(traced.feet))
         change = np.stack([slope(at) if slope else still for slope in slopes], axis=1)
         if not (fastest := self.symbols.ranks.max(np.abs(change))):
             return still
         shift = _SHIFT * self._size / (fastest * step)
-        pace = (self._trace(self.velocity(at) + shift * change, step)[0] - paths.feet) / shift
-        gradients = enumerate(paths.sampler.gradients)
+        pace = (self._trace(self.velocity(at) + shift * change, step)[0] - traced.feet) / shift
+        gradients = enumerate(traced.sampler.gradients)
         return add(pace[:, axis] * self._read(matrix, at, at) for axis, matrix in gradients)

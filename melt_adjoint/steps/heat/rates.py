@@ -17,29 +17,32 @@ from ..stepper import Stepper, on_tape
 SOURCES = ""
 
 
+def total_gain(stepper: Stepper, losses: ufl.Form) -> ufl.Form:
+    """The heat that some terms of the weak form bring to all the nodes together."""
+    one = stepper.symbols.fixed(np.ones_like(stepper.volumes))
+    return -ufl.replace(losses, {stepper.equation.test: one})
+
+
 def gain(stepper: Stepper, losses: ufl.Form) -> Integral | None:
     """(time, step, temperature, solid fraction, flux) -> the heat flow in by some terms."""
     if losses.empty():
         return None
     symbols, equation = stepper.symbols, stepper.equation
-    inputs = [
-        symbols.time,
-        symbols.step,
-        equation.temperature,
-        equation.solid_fraction,
-        equation.flux,
-    ]
-    everywhere = {equation.test: symbols.fixed(np.ones_like(stepper.volumes))}
+    thermal = [equation.temperature, equation.solid_fraction, equation.flux]
     laws = {function: symbols.adopt(law) for function, law in equation.of_temperature.items()}
-    return Integral(symbols, inputs, -ufl.replace(losses, everywhere), laws)
+    return Integral(
+        symbols, [symbols.time, symbols.step, *thermal], total_gain(stepper, losses), laws
+    )
 
 
 class HeatRates:
+    """Computes a step's heat flows into the body, as operations on the tape."""
+
     def __init__(self, stepper: Stepper) -> None:
         self._stepper, equation = stepper, stepper.equation
         forms = equation.exchanges | {SOURCES: equation.sources}
         self._gains = {name: gain(stepper, form) for name, form in forms.items()}
-        self._walls = {name: _Reaction(stepper, at) for name, at in stepper.fixed_nodes.items()}
+        self._reactions = {name: _Reaction(stepper, at) for name, at in stepper.fixed_nodes.items()}
 
     def __call__(
         self, before: State, after: State, flux: fd.Function, length: float
@@ -48,16 +51,16 @@ class HeatRates:
         stepper, time, length = self._stepper, on_tape(after.time), on_tape(length)
         arguments = time, length, after.temperature, after.solid_fraction, flux
         flows = {name: gained(*arguments)[0] for name, gained in self._gains.items() if gained}
-        if self._walls:
-            carried = stepper.carry(time, length, before.enthalpy)
+        if self._reactions:
+            advected = stepper.advect(time, length, before.enthalpy)
             unknowns = [after.enthalpy, *([] if after.flow is None else [after.flow])]
-            for name, reaction in self._walls.items():
-                (flows[name],) = reaction(time, length, carried, flux, *unknowns)
+            for name, reaction in self._reactions.items():
+                (flows[name],) = reaction(time, length, advected, flux, *unknowns)
         return flows
 
 
 class _Reaction(Operation):
-    """The heat that some fixed nodes lack, which their wall supplies. It has no Hessian."""
+    """The heat flow through a Dirichlet boundary: the residual at its nodes. It has no Hessian."""
 
     def __init__(self, stepper: Stepper, nodes: Mask) -> None:
         self._step, equation = stepper.heat_step, stepper.equation
@@ -67,8 +70,8 @@ class _Reaction(Operation):
         self._nodes = nodes.astype(float)
 
     def value(self, at: Point, previous: Point) -> Point:
-        lacking = self.symbols.ranks.dot(self._nodes, self._step.residual(at))
-        return {"integral": np.array([lacking])}
+        reaction = self.symbols.ranks.dot(self._nodes, self._step.residual(at))
+        return {"integral": np.array([reaction])}
 
     def tangent(self, at: Point, directions: Point) -> Point:
         gradient = self.adjoint(at, {"integral": np.ones(1)}, list(directions))

@@ -22,7 +22,7 @@ from .linearisation import Linearisation
 from .newton import Newton
 
 
-class _Part(NamedTuple):
+class _JacobianTerm(NamedTuple):
     """The residual's derivative by a function, and that function's by the enthalpy."""
 
     function: Symbol
@@ -31,7 +31,7 @@ class _Part(NamedTuple):
 
 
 class HeatStep(Implicit):
-    """(time, step, carried enthalpy, flux, enthalpy at the fixed nodes) -> enthalpy."""
+    """One implicit step: (time, step, advected enthalpy, flux, Dirichlet values) -> enthalpy."""
 
     def __init__(
         self,
@@ -42,7 +42,7 @@ class HeatStep(Implicit):
         fixed: Mask,
         petsc: Mapping[str, Any],
     ) -> None:
-        self._enthalpy, self._carried = equation.enthalpy, equation.carried
+        self._enthalpy, self._advected = equation.enthalpy, equation.advected
         self.multiplier = symbols.variable("multiplier")
         self.lagrangian = symbols.adopt(
             ufl.replace(equation.residual, {equation.test: self.multiplier})
@@ -55,13 +55,13 @@ class HeatStep(Implicit):
         self._level = NodalFunction(symbols.adopt(level), symbols)
         self._potentials = set(equation.potentials)
         self._unordered = {equation.solid_fraction, *equation.of_temperature} - self._potentials
-        held = symbols.variable("held")
+        dirichlet = symbols.variable("dirichlet")
         super().__init__(
             symbols,
-            [symbols.time, symbols.step, equation.carried, equation.flux, held],
+            [symbols.time, symbols.step, equation.advected, equation.flux, dirichlet],
             {self._enthalpy: self.multiplier},
             Composition(self.lagrangian, self.closures, symbols),
-            held,
+            dirichlet,
             [*self.molten.inputs, *self._level.inputs],
         )
         #: A chance to stop a long computation, by raising.
@@ -85,33 +85,36 @@ class HeatStep(Implicit):
 
     def value(self, at: Point, previous: Point) -> Point:
         self.before_solve()
-        ranks, held = self.symbols.ranks, at[self._held][self.fixed]
+        ranks, fixed = self.symbols.ranks, self.fixed
+        dirichlet = at[self._dirichlet][fixed]
         molten = np.maximum(self.molten(at), 1e-300)
-        least = ranks.max(molten) + ranks.max(np.abs(at[self._carried]))
+        least = ranks.max(molten) + ranks.max(np.abs(at[self._advected]))
         level = ranks.max(self._level(at)) if self._potentials else 0.0
 
         def linearise(enthalpy: Array) -> Linearisation:
             trial = self.closed(at | {self._enthalpy: enthalpy})
-            parts = self._parts(trial)
-            residual, jacobian = self._lack(trial).copy(), self._jacobian(trial, parts)
-            residual[self.fixed] = jacobian.diagonal[self.fixed] * (enthalpy[self.fixed] - held)
-            size = self._size(trial, jacobian, parts, least, level)
-            own_terms = partial(self._own_terms, trial, parts)
-            stored = self._storage(trial), at[self._carried]
+            terms = self._jacobian_terms(trial)
+            residual, jacobian = self._residual(trial).copy(), self._jacobian(trial, terms)
+            residual[fixed] = jacobian.diagonal[fixed] * (enthalpy[fixed] - dirichlet)
+            size = self._size(trial, jacobian, terms, least, level)
+            own_terms = partial(self._own_terms, trial, terms)
+            stored = self._storage(trial), at[self._advected]
             return Linearisation(
                 ranks, enthalpy, molten, residual, jacobian, size, *stored, own_terms
             )
 
-        guess = np.array(previous.get(self._enthalpy, at[self._carried]))
-        guess[self.fixed] = held
+        guess = np.array(previous.get(self._enthalpy, at[self._advected]))
+        guess[fixed] = dirichlet
         return {self._enthalpy: self.newton.solve(linearise, guess)}
 
-    def _own_terms(self, at: Point, parts: list[_Part], enthalpy: Array) -> tuple[Array, Array]:
+    def _own_terms(
+        self, at: Point, terms: list[_JacobianTerm], enthalpy: Array
+    ) -> tuple[Array, Array]:
         """For a `Linearisation`, from the terms in those functions that rise with the enthalpy."""
         closures, there = self.form.closures, at | {self._enthalpy: enthalpy}
         slope = self._storage(at)
         rise = slope * (enthalpy - at[self._enthalpy])
-        for function, matrix, _ in parts:
+        for function, matrix, _ in terms:
             if function not in self._unordered:
                 weight = add([*matrix.diagonals, *(part.diagonal for part in matrix.couplings)])
                 weight = np.maximum(weight, 0)
@@ -121,60 +124,60 @@ class HeatStep(Implicit):
         return rise, slope
 
     def residual(self, at: Point) -> Array:
-        """The heat that each node lacks, per time. At a fixed node the boundary supplies it."""
-        return self._lack(self.closed(at))
+        """Each node's heat imbalance, per time. At a fixed node it is the boundary's heat flow."""
+        return self._residual(self.closed(at))
 
-    def _lack(self, at: Point) -> Array:
+    def _residual(self, at: Point) -> Array:
         residual = self.form.form.gradient(at, self.multiplier)
         assert residual is not None
         return residual
 
-    def solve_tangent(self, at: Point, loads: Point, held: Array | float) -> Point:
+    def solve_tangent(self, at: Point, loads: Point, dirichlet: Array | float) -> Point:
         jacobian = self.jacobian(at)
         load = loads[self._enthalpy]
-        load[..., self.fixed] = (jacobian.diagonal * held)[..., self.fixed]
+        load[..., self.fixed] = (jacobian.diagonal * dirichlet)[..., self.fixed]
         return {self._enthalpy: self.linear.solve(jacobian, load)}
 
     def solve_adjoint(self, at: Point, weights: Point) -> tuple[Point, Array]:
         jacobian = self.jacobian(at)
         weight = weights.get(self._enthalpy, self.symbols.zero(self._enthalpy))
         multiplier = -self.linear.solve(jacobian, weight, transposed=True, slack=self._slack)
-        by_held = np.zeros_like(multiplier)
-        by_held[self.fixed] = -jacobian.diagonal[self.fixed] * multiplier[self.fixed]
+        by_dirichlet = np.zeros_like(multiplier)
+        by_dirichlet[self.fixed] = -jacobian.diagonal[self.fixed] * multiplier[self.fixed]
         multiplier[self.fixed] = 0
-        return {self._enthalpy: multiplier}, by_held
+        return {self._enthalpy: multiplier}, by_dirichlet
 
     def jacobian(self, at: Point) -> Jacobian:
         """The derivative of the residual by the enthalpy, at a point that is `closed`."""
-        return self._jacobian(at, self._parts(at))
+        return self._jacobian(at, self._jacobian_terms(at))
 
-    def _parts(self, at: Point) -> list[_Part]:
-        form, closures, parts = self.form.form, self.form.closures, []
+    def _jacobian_terms(self, at: Point) -> list[_JacobianTerm]:
+        form, closures, terms = self.form.form, self.form.closures, []
         for closure in closures.functions:
             matrix = form.matrix(at, self.multiplier, closure)
             slope = closures.slope(at, closure, self._enthalpy)
             if matrix is not None and slope is not None:
-                parts.append(_Part(closure, matrix, slope))
-        return parts
+                terms.append(_JacobianTerm(closure, matrix, slope))
+        return terms
 
     def _storage(self, at: Point) -> Array:
         storage = self.form.form.matrix(at, self.multiplier, self._enthalpy)
         assert storage is not None
         return storage.diagonals[0]
 
-    def _jacobian(self, at: Point, parts: list[_Part]) -> Jacobian:
-        lumped = [diagonal * part.slope for part in parts for diagonal in part.matrix.diagonals]
-        couplings = [(matrix, part.slope) for part in parts for matrix in part.matrix.couplings]
+    def _jacobian(self, at: Point, terms: list[_JacobianTerm]) -> Jacobian:
+        lumped = [diagonal * term.slope for term in terms for diagonal in term.matrix.diagonals]
+        couplings = [(matrix, term.slope) for term in terms for matrix in term.matrix.couplings]
         return Jacobian(add([self._storage(at), *lumped]), couplings)
 
     def _size(
-        self, at: Point, jacobian: Jacobian, parts: list[_Part], least: float, level: float
+        self, at: Point, jacobian: Jacobian, terms: list[_JacobianTerm], least: float, level: float
     ) -> Array:
         """The size of the terms in each row, to which its rounding error is proportional."""
         largest = self.symbols.ranks.max
         enthalpy = largest(np.abs(at[self._enthalpy])) + least
         size = np.abs(jacobian.diagonal) * enthalpy
-        for function, matrix, slope in parts:
+        for function, matrix, slope in terms:
             scale = largest(np.abs(at[function])) + largest(np.abs(slope)) * enthalpy
             # A potential is a difference of temperatures, and is rounded as they are.
             scale += level * (function in self._potentials)

@@ -14,22 +14,22 @@ from ..symbols import Symbols, terminals
 from ..values import Memo, Point
 
 
-def assembled(form: ufl.Form, symbols: Symbols, held: Point | None = None) -> Memo[Any]:
+def assembled(form: ufl.Form, symbols: Symbols, constants: Point | None = None) -> Memo[Any]:
     """A form as a function of a point: a float, an array or a `Sparse` matrix.
 
-    The symbols in ``held`` keep the values given there.
+    The symbols in ``constants`` keep the values given there.
     """
-    held = held or {}
+    constants = constants or {}
     inputs = terminals(form)
     rank = len(form.arguments())
     is_square = len({argument.function_space() for argument in form.arguments()}) == 1
-    varies = bool(symbols.roots(s for s in inputs if s not in held))
+    varies = bool(symbols.roots(s for s in inputs if s not in constants))
     assembler, matrix = assembler_of(form, mat_type="aij"), None
     vector = fd.Cofunction(form.arguments()[0].function_space().dual()) if rank == 1 else None
 
     def assemble(at: Point) -> Any:
         nonlocal matrix
-        symbols.load(at | held, inputs)
+        symbols.load(at | constants, inputs)
         if rank == 1:
             return read(assembler(tensor=vector))
         if rank == 2:
@@ -42,7 +42,7 @@ def assembled(form: ufl.Form, symbols: Symbols, held: Point | None = None) -> Me
             return Sparse(filled.petscmat.copy())
         return float(assembler())
 
-    return symbols.memo([symbol for symbol in inputs if symbol not in held], assemble)
+    return symbols.memo([symbol for symbol in inputs if symbol not in constants], assemble)
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,10 @@ from .functional import Functional
 
 
 class Composition:
-    """``closures`` gives the expression of each variable that follows from other symbols."""
+    """A scalar form composed with nodal functions, and its derivatives by the chain rule.
+
+    ``closures`` gives the expression of each variable that follows from other symbols.
+    """
 
     def __init__(self, form: ufl.Form, closures: dict[Symbol, Expr], symbols: Symbols) -> None:
         self.form = Functional(form, symbols)

@@ -65,7 +65,7 @@ def differentiate(form: ufl.Form, by: Any, direction: Any = None) -> ufl.Form:
 
 
 class Functional:
-    """A scalar form in symbols. Each gradient is an array of the values of a cofunction."""
+    """Evaluates a scalar form and its derivatives. A gradient is the values of a cofunction."""
 
     def __init__(self, form: ufl.Form, symbols: Symbols) -> None:
         self._form = form = expand_derivatives(form)
@@ -150,11 +150,11 @@ class Functional:
         return forms(at).times(x, transposed=transposed) if forms else None
 
     def _assembled(
-        self, form: ufl.Form, by: Sequence[Symbol], held: Point | None = None
+        self, form: ufl.Form, by: Sequence[Symbol], constants: Point | None = None
     ) -> Memo[Any] | None:
         for symbol in by:
             form = differentiate(form, symbol)
-        return None if form.empty() else assembled(form, self._symbols, held)
+        return None if form.empty() else assembled(form, self._symbols, constants)
 
     def _constant(self, *by: Symbol) -> Memo[Any] | None:
         return self._assembled(self._of_degree[len(by)], by, self._origin)

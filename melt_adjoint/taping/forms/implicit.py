@@ -13,11 +13,11 @@ from .composition import Composition
 
 
 class Implicit(Operation):
-    """Its outputs are the unknowns of some equations, each of which has a multiplier.
+    """An operation that solves equations, differentiated by the implicit function theorem.
 
-    With the multipliers in place of the test functions, the equations add up to a scalar form.
-    Its gradients by the multipliers are the residuals, and its other gradients those of the
-    adjoint. ``held`` is the input that gives the first unknown at the nodes where it is fixed.
+    Each equation has a multiplier. With those in place of the test functions, the equations add up
+    to a Lagrangian. Its gradients by the multipliers are the residuals, and its other gradients
+    those of the adjoint. The input ``dirichlet`` gives the first unknown where it is fixed.
     """
 
     def __init__(
@@ -26,38 +26,38 @@ class Implicit(Operation):
         inputs: Sequence[Symbol],
         multipliers: dict[Symbol, Symbol],
         form: Composition,
-        held: Symbol,
+        dirichlet: Symbol,
         reads: Iterable[Symbol] = (),
     ) -> None:
         super().__init__(symbols, inputs, list(multipliers), [*form.inputs, *reads])
         self.form = form
         self._multipliers = multipliers
         self._no_multipliers = {m: symbols.zero(m) for m in multipliers.values()}
-        self._held = held
+        self._dirichlet = dirichlet
 
     @abstractmethod
-    def solve_tangent(self, at: Point, loads: Point, held: Array | float) -> Point:
-        """By unknown, the changes that balance the loads, where the held values change so."""
+    def solve_tangent(self, at: Point, loads: Point, dirichlet: Array | float) -> Point:
+        """By unknown, the changes that balance the loads, and the Dirichlet values' change."""
 
     @abstractmethod
     def solve_adjoint(self, at: Point, weights: Point) -> tuple[Point, Array]:
-        """By unknown, the multipliers for these weights; and the gradient by the held values."""
+        """The multipliers for these weights, by unknown; and the gradient by ``dirichlet``."""
 
     def tangent(self, at: Point, directions: Point) -> Point:
         at = self.closed(at)
         changes = self.form.curvature(at, self._free(directions), list(self._multipliers.values()))
         loads = {unknown: -changes[m] for unknown, m in self._multipliers.items() if m in changes}
-        if not loads and self._held not in directions:
+        if not loads and self._dirichlet not in directions:
             return {}
-        batch = (next(iter(loads.values())) if loads else directions[self._held]).shape[:-1]
+        batch = (next(iter(loads.values())) if loads else directions[self._dirichlet]).shape[:-1]
         zeros = {u: np.zeros((*batch, len(self.symbols.zero(u)))) for u in self.outputs}
-        return self.solve_tangent(at, zeros | loads, directions.get(self._held, 0.0))
+        return self.solve_tangent(at, zeros | loads, directions.get(self._dirichlet, 0.0))
 
     def adjoint(self, at: Point, weights: Point, wanted: list[Symbol]) -> Point:
         at = self.closed(at)
-        multipliers, by_held = self.solve_adjoint(at, weights)
+        multipliers, by_dirichlet = self.solve_adjoint(at, weights)
         gradient = self.form.gradient(self._with(at, multipliers), self._others(wanted))
-        return gradient | {self._held: by_held}
+        return gradient | {self._dirichlet: by_dirichlet}
 
     def second_order(
         self,
@@ -85,7 +85,9 @@ class Implicit(Operation):
         return at | {self._multipliers[unknown]: value for unknown, value in multipliers.items()}
 
     def _others(self, wanted: list[Symbol]) -> list[Symbol]:
-        return [symbol for symbol in wanted if symbol is not self._held]
+        return [symbol for symbol in wanted if symbol is not self._dirichlet]
 
     def _free(self, directions: Point) -> Point:
-        return {symbol: change for symbol, change in directions.items() if symbol is not self._held}
+        return {
+            symbol: change for symbol, change in directions.items() if symbol is not self._dirichlet
+        }

@@ -9,7 +9,7 @@ from ufl.core.expr import Expr
 
 from ...arrays import Array
 from ...calculus import Call, Lookup, Primitive, Root, slope_of
-from ..quadrature.intervals import RANGES, Range, exactly
+from ..quadrature.intervals import INTERVALS, Interval, exactly
 
 _MOST_STEPS = 200
 _NEWTON_STEPS = 8  # After so many, every other step halves the bracket.
@@ -18,18 +18,22 @@ _TOLERANCE = 1e-11
 # have a peak of the second between the samples; but only so often, and so many at a time.
 _BENT, _HIDDEN, _MOST_HALVINGS, _MOST_HALVED = 1e-5, 0.02, 30, 100_000
 
-#: Makes a `Program`, which itself needs the meanings of the calls in it.
+#: Makes a `ExpressionGraph`, which itself needs the meanings of the calls in it.
 Compiler = Callable[[Expr], Any]
 
 
 def meaning(call: Call, compiler: Compiler) -> Any:
     if call.meaning is None:
-        kind: Any = {Lookup: _Table, Primitive: _Integral, Root: _Solver}.get(type(call), _Same)
+        kind: Any = {Lookup: _Interpolant, Primitive: _Antiderivative, Root: _RootFinder}.get(
+            type(call), _Identity
+        )
         call.meaning = kind(call, compiler)
     return call.meaning
 
 
-class _Same:
+class _Identity:
+    """Evaluates a call that only marks its operand."""
+
     def __init__(self, call: Call, compiler: Compiler) -> None:
         self.operands = call.parts
 
@@ -37,7 +41,9 @@ class _Same:
         return values
 
 
-class _Table:
+class _Interpolant:
+    """Evaluates a `Lookup`: a piecewise linear table, or its slope."""
+
     def __init__(self, call: Lookup, compiler: Compiler) -> None:
         self.operands, self._call = call.parts, call
         self._slopes = np.r_[0, np.diff(call.values) / np.diff(call.knots), 0]
@@ -49,23 +55,23 @@ class _Table:
         return np.interp(at, call.knots, call.values)
 
 
-class _Formula:
+class _Univariate:
     """An expression as a function of one variable, and of its largest parts that lack it."""
 
     def __init__(self, expression: Expr, variable: Expr, compiler: Compiler) -> None:
-        program, varies = compiler(expression), list[bool]()
-        for part, operands in zip(program.parts, program.operands, strict=True):
+        graph, varies = compiler(expression), list[bool]()
+        for part, operands in zip(graph.parts, graph.operands, strict=True):
             varies.append(part is variable or any(varies[slot] for slot in operands))
         self._steps = [
-            (slot, program.function(slot), operands)
-            for slot, operands in enumerate(program.operands)
+            (slot, graph.function(slot), operands)
+            for slot, operands in enumerate(graph.operands)
             if varies[slot] and operands
         ]
         needed = {len(varies) - 1, *(slot for _, _, operands in self._steps for slot in operands)}
         self._given = sorted(slot for slot in needed if not varies[slot])
-        self.operands = [program.parts[slot] for slot in self._given]
-        self._variable = [slot for slot, part in enumerate(program.parts) if part is variable]
-        self._last, self._kinds = len(varies) - 1, [type(part) for part in program.parts]
+        self.operands = [graph.parts[slot] for slot in self._given]
+        self._variable = [slot for slot, part in enumerate(graph.parts) if part is variable]
+        self._last, self._kinds = len(varies) - 1, [type(part) for part in graph.parts]
 
     def __call__(self, variable: Array, operands: Sequence[Any]) -> Array:
         slots = dict(zip(self._given, operands, strict=True)) | dict.fromkeys(
@@ -75,17 +81,17 @@ class _Formula:
             slots[slot] = function(*[slots[need] for need in needs])
         return slots[self._last] + np.zeros_like(variable)
 
-    def bounds(self, low: Array, high: Array, numbers: Sequence[float]) -> Range:
+    def bounds(self, low: Array, high: Array, numbers: Sequence[float]) -> Interval:
         """Over some intervals, in each of which any table is straight."""
         slots = dict(zip(self._given, map(exactly, numbers), strict=True))
-        slots |= dict.fromkeys(self._variable, Range(low[None], high[None]))
+        slots |= dict.fromkeys(self._variable, Interval(low[None], high[None]))
         for slot, function, needs in self._steps:
             operands = [slots[need] for need in needs]
-            if (rule := RANGES.get(self._kinds[slot])) is not None:
+            if (rule := INTERVALS.get(self._kinds[slot])) is not None:
                 slots[slot] = rule(*operands)
             else:
                 ends = function(operands[0].low), function(operands[0].high)
-                slots[slot] = Range(np.minimum(*ends), np.maximum(*ends))
+                slots[slot] = Interval(np.minimum(*ends), np.maximum(*ends))
         return slots[self._last]
 
     def resolving(self, grid: Array, numbers: Sequence[float]) -> Array:
@@ -105,11 +111,13 @@ class _Formula:
         return np.unique(np.concatenate(points))
 
 
-class _Integral:
+class _Antiderivative:
+    """Evaluates a `Primitive`, by the trapezoidal rule on a grid that resolves its integrand."""
+
     def __init__(self, call: Primitive, compiler: Compiler) -> None:
         integrand, guide, at = call.parts
-        self._formula, self._order = _Formula(integrand, call.variable, compiler), call.order
-        self._guide, self._points = _Formula(guide, call.variable, compiler), call.grid
+        self._formula, self._order = _Univariate(integrand, call.variable, compiler), call.order
+        self._guide, self._points = _Univariate(guide, call.variable, compiler), call.grid
         self.operands = [at, *self._formula.operands, *self._guide.operands]
         self._made_for: list[float] | None = None
         self._operands: Sequence[Any] = ()
@@ -144,13 +152,13 @@ class _Integral:
         self._sums = np.r_[-areas[middle - 1 :: -1].cumsum()[::-1], 0, areas[middle:].cumsum()]
 
 
-class _Solver:
-    """Newton's method at each node, kept within a bracket."""
+class _RootFinder:
+    """Evaluates a `Root`, by Newton's method at each node, kept within a bracket."""
 
     def __init__(self, call: Root, compiler: Compiler) -> None:
         residual, *self.operands = call.parts
-        self._residual = _Formula(residual, call.variable, compiler)
-        self._slope = _Formula(slope_of(residual, call.variable), call.variable, compiler)
+        self._residual = _Univariate(residual, call.variable, compiler)
+        self._slope = _Univariate(slope_of(residual, call.variable), call.variable, compiler)
         self.operands += [*self._residual.operands, *self._slope.operands]
         self._latest: tuple[list[bytes], Array] | None = None
 

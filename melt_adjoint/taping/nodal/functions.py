@@ -16,7 +16,7 @@ from ...arrays import Array, node_coordinates, read
 from ...calculus import Call, slope_of
 from ..symbols import Symbols, terminals
 from ..values import Point, Symbol, add_to, is_number
-from .programs import NUMPY, Program, split_leaf
+from .graph import NUMPY, ExpressionGraph, split_leaf
 
 _Instruction = tuple[int, Callable[..., Any], tuple[int, ...]]
 
@@ -34,7 +34,7 @@ def _has_nodal_values(part: Expr, symbols: Symbols) -> bool:
 
 def is_nodal(expression: Expr, symbols: Symbols) -> bool:
     """Whether a scalar expression follows node by node from the values of its functions."""
-    return all(_has_nodal_values(part, symbols) for part in Program(expression).parts)
+    return all(_has_nodal_values(part, symbols) for part in ExpressionGraph(expression).parts)
 
 
 def at_nodes(expression: Expr, symbols: Symbols) -> Expr:
@@ -66,7 +66,7 @@ class NodalFunction:
         self._slots: list[Any] = []
         self._leaves: list[list[tuple[int, Symbol, Any]]] = [[], []]
         self._programs: list[list[_Instruction]] = [[], []]
-        self._compile(Program(expression))
+        self._compile(ExpressionGraph(expression))
         steady = [symbol for symbol in self.inputs if symbol not in symbols.variables]
         self._steady = symbols.memo(steady, lambda at: self._run(0, self._slots, at))
 
@@ -99,16 +99,16 @@ class NodalFunction:
                 slots[slot] = function(*[slots[operand] for operand in operands])
         return slots
 
-    def _compile(self, program: Program) -> None:
+    def _compile(self, graph: ExpressionGraph) -> None:
         stages: list[int] = []  # -1: known now; 0: no variable; 1: depends on a variable.
-        for slot, (part, operands) in enumerate(zip(program.parts, program.operands, strict=True)):
+        for slot, (part, operands) in enumerate(zip(graph.parts, graph.operands, strict=True)):
             value, stage = None, max((stages[operand] for operand in operands), default=-1)
             leaf, component = split_leaf(part)
             if stage >= 0:
-                self._programs[stage].append((slot, program.function(slot), operands))
+                self._programs[stage].append((slot, graph.function(slot), operands))
             elif operands:
                 with np.errstate(all="ignore"):
-                    value = program.function(slot)(*[self._slots[operand] for operand in operands])
+                    value = graph.function(slot)(*[self._slots[operand] for operand in operands])
             elif isinstance(part, node.RealValue | node.Zero):
                 value = float(part)
             elif isinstance(leaf, node.SpatialCoordinate):

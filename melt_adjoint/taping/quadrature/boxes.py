@@ -68,7 +68,7 @@ class Cells:
         return sums if self.ranks.comm.size == 1 else sum_over_ranks(self._scratch, sums)
 
 
-class Spot(Cells):
+class SinglePoint(Cells):
     """One point, which every rank holds."""
 
     def __init__(self, point: Sequence[float] | Array) -> None:
@@ -78,16 +78,20 @@ class Spot(Cells):
 
 @dataclass(frozen=True)
 class Simplices:
-    """Parts of cells. ``blends`` gives each corner's barycentric coordinates in its cell."""
+    """Parts of cells. ``barycentric`` places each corner within its cell."""
 
     mesh: Cells
     cells: Indices
-    blends: Array
+    barycentric: Array
 
     @cached_property
     def corners(self) -> Array:
         """By axis, corner and simplex."""
-        return np.ascontiguousarray((self.blends @ self.mesh.points[self.mesh.nodes[self.cells]]).T)
+        of_cells = self.mesh.points[self.mesh.nodes[self.cells]]
+        return np.ascontiguousarray((self.barycentric @ of_cells).T)
+
+    def __getitem__(self, rows: Mask | slice) -> "Simplices":
+        return Simplices(self.mesh, self.cells[rows], self.barycentric[rows])
 
     @cached_property
     def centres(self) -> Array:
@@ -102,7 +106,9 @@ class Simplices:
 
 @dataclass(frozen=True)
 class Boxes:
-    shapes: Simplices
+    """Regions of quadrature: simplices, each over a stretch of time."""
+
+    simplices: Simplices
     times: Array  # A row of starts and one of ends.
     measures: Array  # The size of each, times its share of the time.
 
@@ -111,32 +117,25 @@ class Boxes:
         """Every cell, over each stretch between some times. Two equal times are an instant."""
         if len(times) == 2:
             return [
-                Boxes(
-                    part,
-                    np.broadcast_to(times[:, None], (2, len(part.cells))),
-                    mesh.sizes[part.cells],
-                )
-                for part in mesh.whole()
+                Boxes(p, np.broadcast_to(times[:, None], (2, len(p.cells))), mesh.sizes[p.cells])
+                for p in mesh.whole()
             ]
         count, shares = len(mesh.nodes), np.diff(times) / (times[-1] - times[0])
         stretches = np.repeat([times[:-1], times[1:]], count, axis=1)
-        shapes = mesh.simplices(np.tile(np.arange(count), len(shares)))
-        return list(Boxes(shapes, stretches, np.outer(shares, mesh.sizes).ravel()).chunks())
+        simplices = mesh.simplices(np.tile(np.arange(count), len(shares)))
+        return list(Boxes(simplices, stretches, np.outer(shares, mesh.sizes).ravel()).chunks())
 
     def __len__(self) -> int:
         return len(self.measures)
 
     def __getitem__(self, rows: Mask | slice) -> "Boxes":
-        shapes = Simplices(self.shapes.mesh, self.shapes.cells[rows], self.shapes.blends[rows])
-        return Boxes(shapes, self.times[:, rows], self.measures[rows])
+        return Boxes(self.simplices[rows], self.times[:, rows], self.measures[rows])
 
     @staticmethod
     def join(parts: Sequence["Boxes"]) -> "Boxes":
-        columns = zip(
-            *((p.shapes.cells, p.shapes.blends, p.times.T, p.measures) for p in parts), strict=True
-        )
-        cells, blends, times, measures = map(np.concatenate, columns)
-        return Boxes(Simplices(parts[0].shapes.mesh, cells, blends), times.T, measures)
+        rows = [(p.simplices.cells, p.simplices.barycentric, p.times.T, p.measures) for p in parts]
+        cells, barycentric, times, measures = map(np.concatenate, zip(*rows, strict=True))
+        return Boxes(Simplices(parts[0].simplices.mesh, cells, barycentric), times.T, measures)
 
     def chunks(self) -> Iterator["Boxes"]:
         """At least one, though it may be empty."""
@@ -147,7 +146,7 @@ class Boxes:
     @cached_property
     def extent(self) -> tuple[Array, Array]:
         """The middle and half the width: a row for each axis, and a last one for the time."""
-        (middle, half), (start, end) = self.shapes.extent, self.times
+        (middle, half), (start, end) = self.simplices.extent, self.times
         return np.vstack([middle, (start + end) / 2]), np.vstack([half, (end - start) / 2])
 
     def halved(self, steepness: Array) -> "Boxes":
@@ -155,20 +154,20 @@ class Boxes:
 
         The first halves come first, and then the second ones.
         """
-        mesh, cells, blends = self.shapes.mesh, self.shapes.cells, self.shapes.blends
-        edges = np.array(list(combinations(range(blends.shape[1]), 2)), int).reshape(-1, 2)
-        sides = np.abs(self.shapes.corners[:, edges[:, 0]] - self.shapes.corners[:, edges[:, 1]])
+        whole, barycentric = self.simplices, self.simplices.barycentric
+        edges = np.array(list(combinations(range(barycentric.shape[1]), 2)), int).reshape(-1, 2)
+        sides = np.abs(whole.corners[:, edges[:, 0]] - whole.corners[:, edges[:, 1]])
         duration = self.times[1] - self.times[0]
         changes = np.vstack([(sides * steepness[:-1, None]).sum(axis=0), duration * steepness[-1]])
         # The slight preference for the first keeps rounding from deciding a tie.
         cut = np.argmax(changes * (1 - 1e-6 * np.arange(len(changes)))[:, None], axis=0)
         in_space = np.flatnonzero(cut < len(edges))
         in_time, ends = cut == len(edges), edges[cut[in_space]].T
-        middles = (blends[in_space, ends[0]] + blends[in_space, ends[1]]) / 2
+        middles = (barycentric[in_space, ends[0]] + barycentric[in_space, ends[1]]) / 2
         halves = []
         for side in (0, 1):
-            half, times = blends.copy(), self.times.copy()
+            half, times = barycentric.copy(), self.times.copy()
             half[in_space, ends[side]] = middles
             times[side, in_time] = self.times[:, in_time].mean(axis=0)
-            halves.append(Boxes(Simplices(mesh, cells, half), times, self.measures / 2))
+            halves.append(Boxes(Simplices(whole.mesh, whole.cells, half), times, self.measures / 2))
         return Boxes.join(halves)

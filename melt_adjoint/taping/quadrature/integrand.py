@@ -17,14 +17,14 @@ from ufl.core.expr import Expr
 from ...arrays import Array
 from ...calculus import Call
 from ...upstream import simplex_rule
-from ..nodal.programs import NUMPY, Program, split_leaf
+from ..nodal.graph import NUMPY, ExpressionGraph, split_leaf
 from ..symbols import Symbols, terminals
 from ..values import Point, is_number
 from .boxes import Boxes, Cells
-from .intervals import JUMP, RANGES, Range, exactly
+from .intervals import INTERVALS, JUMP, Interval, exactly
 
-# Doubt, as a share of the integral of the formula's size.
-_SAFE = 0.04  # The error is at most a fifth of the doubt.
+# The uncertainty, as a share of the integral of the formula's size.
+_SAFE = 0.04  # The error is at most a fifth of the uncertainty.
 _TOLERABLE = 0.4
 _BOUNDED = 1.5
 _MOST_ROUNDS = 60
@@ -33,30 +33,30 @@ _INSET = 1 - 1e-9  # Keeps a jump on a box's edge out of the box.
 
 
 @dataclass(frozen=True)
-class Effort:
-    """The boxes to spend, and the degrees of a fine rule and of a cheap one for many boxes."""
+class Budget:
+    """How many boxes a quadrature may spend, and the degrees of its fine and its cheap rule."""
 
-    gladly: int
-    if_need_be: int
+    ordinary: int
+    extended: int
     at_most: int
     fine_points: int
     degrees: tuple[int, int] = (7, 2)
     negligible: float = 1e-11
     skips_zeros: bool = True
 
-    def finer(self) -> "Effort":
+    def finer(self) -> "Budget":
         return replace(
-            self, gladly=3 * self.gladly, fine_points=2 * self.fine_points, degrees=(9, 4)
+            self, ordinary=3 * self.ordinary, fine_points=2 * self.fine_points, degrees=(9, 4)
         )
 
-    def is_enough(self, doubt: float, spent: float, rough_cells: float) -> bool:
-        """The more boxes share the doubt, the more their errors cancel."""
+    def is_enough(self, uncertainty: float, spent: float, rough_cells: float) -> bool:
+        """The more boxes share the uncertainty, the more their errors cancel."""
         beyond = spent - 60 * rough_cells
         return (
-            doubt <= self.negligible
-            or (doubt <= _SAFE and spent > self.gladly)
-            or (doubt <= _TOLERABLE and beyond > self.if_need_be)
-            or (doubt <= _BOUNDED and beyond > 5 * self.if_need_be)
+            uncertainty <= self.negligible
+            or (uncertainty <= _SAFE and spent > self.ordinary)
+            or (uncertainty <= _TOLERABLE and beyond > self.extended)
+            or (uncertainty <= _BOUNDED and beyond > 5 * self.extended)
             or beyond > self.at_most
         )
 
@@ -64,7 +64,7 @@ class Effort:
 def coordinates_in(expression: Expr, symbols: Symbols) -> set[str]:
     """Which of these it varies with: "space", "time", "parameter", and "field" for all else."""
     found = set()
-    for part in Program(expression).parts:
+    for part in ExpressionGraph(expression).parts:
         leaf = split_leaf(part)[0]
         if isinstance(leaf, node.SpatialCoordinate):
             found.add("space")
@@ -89,10 +89,10 @@ class Samples:
 
     def by_corner(self, values: Array) -> Array:
         """By box, the integral of values at these points times each corner's basis function."""
-        (blends, in_space, in_time), shapes = self.rule, self.boxes.shapes
-        means = np.tensordot(in_time, values, 1) * shapes.mesh.circumferences(self.places[:, 0])
-        in_box = (blends.T * in_space) @ means * self.boxes.measures
-        return np.einsum("ib,bij->bj", in_box, shapes.blends)
+        (barycentric, in_space, in_time), simplices = self.rule, self.boxes.simplices
+        means = np.tensordot(in_time, values, 1) * simplices.mesh.circumferences(self.places[:, 0])
+        in_box = (barycentric.T * in_space) @ means * self.boxes.measures
+        return np.einsum("ib,bij->bj", in_box, simplices.barycentric)
 
 
 @dataclass(frozen=True)
@@ -102,18 +102,18 @@ class Partition:
     boxes: list[Boxes]
     jumps: Boxes
     degree: int
-    doubt: float
+    uncertainty: float
 
     @property
     def is_resolved(self) -> bool:
-        return self.doubt <= _BOUNDED
+        return self.uncertainty <= _BOUNDED
 
 
 class Integrand:
-    """An expression in the coordinates, the time, tables in time, and numbers."""
+    """Integrates adaptively an expression in the coordinates, the time, tables and numbers."""
 
     def __init__(self, expression: Expr, symbols: Symbols) -> None:
-        self.program = Program(expression)
+        self.graph = ExpressionGraph(expression)
         self.inputs = terminals(expression)
         self._time = symbols.time
         self._tables = {s: symbols.records[s] for s in self.inputs if s in symbols.records}
@@ -134,28 +134,28 @@ class Integrand:
                 return self._tables[whole].at(times)
             return times if whole is self._time else self._number(part, at)
 
-        values = self.program.run(leaf, NUMPY)[-1]
+        values = self.graph.run(leaf, NUMPY)[-1]
         return np.broadcast_to(values, np.broadcast_shapes(places.shape[1:], times.shape))
 
-    def ranges(self, at: Point, boxes: Boxes, *, by_axis: bool = False) -> list[Range]:
-        """Of each part of the program."""
+    def ranges(self, at: Point, boxes: Boxes, *, by_axis: bool = False) -> list[Interval]:
+        """Of each part of the graph."""
         middle, half = boxes.extent
         varying = np.c_[np.ones(len(half)), np.eye(len(half))][:, : None if by_axis else 1]
 
-        def along(axis: int) -> Range:
+        def along(axis: int) -> Interval:
             reach = _INSET * varying[axis, :, None] * half[axis]
-            return Range(middle[axis] - reach, middle[axis] + reach)
+            return Interval(middle[axis] - reach, middle[axis] + reach)
 
-        def leaf(part: Expr) -> Range:
+        def leaf(part: Expr) -> Interval:
             whole, component = split_leaf(part)
             if isinstance(whole, node.SpatialCoordinate):
                 return along(component[1])
             if whole in self._tables:
                 ends = [self._tables[whole].at(end) for end in along(-1)[:2]]
-                return Range(np.minimum(*ends), np.maximum(*ends))
+                return Interval(np.minimum(*ends), np.maximum(*ends))
             return along(-1) if whole is self._time else exactly(self._number(part, at))
 
-        return self.program.run(leaf, _RANGES_OR_NUMBERS)
+        return self.graph.run(leaf, _INTERVALS_OR_NUMBERS)
 
     def _number(self, part: Expr, at: Point) -> Any:
         if isinstance(part, node.RealValue | node.Zero):
@@ -164,51 +164,57 @@ class Integrand:
         values = at[whole][component]
         return values.flat[0] if values.size == 1 else values
 
-    def partition(self, at: Point, cells: Cells, times: Array, effort: Effort) -> Partition:
+    def partition(self, at: Point, cells: Cells, times: Array, budget: Budget) -> Partition:
         """Collective."""
         fresh, kept, settled, count = Boxes.over(cells, times), [], 0.0, 0.0
-        waiting, verdicts = fresh[0][:0], np.empty((3, 0))
+        waiting, estimates = fresh[0][:0], np.empty((3, 0))
         for rounds in range(_MOST_ROUNDS):
             newly_kept = 0
             for boxes in fresh:
-                doubt, size, bound = verdict = self._judge(at, boxes)
-                is_rough = doubt != 0
+                uncertainty, size, bound = estimate = self._estimate(at, boxes)
+                is_rough = uncertainty != 0
                 settled += size @ ~is_rough
-                is_kept = ~is_rough & ((bound > 1e-30 * settled) | (not effort.skips_zeros))
+                is_kept = ~is_rough & ((bound > 1e-30 * settled) | (not budget.skips_zeros))
                 kept.append(boxes if is_kept.all() else boxes[is_kept])
                 newly_kept += len(kept[-1])
                 if is_rough.any():
                     waiting = Boxes.join([waiting, boxes[is_rough]])
-                    verdicts = np.hstack([verdicts, verdict[:, is_rough]])
-            own = [verdicts[0].sum(), settled + verdicts[1].sum(), len(waiting), newly_kept]
-            in_doubt, whole, rough, all_kept = cells.ranks.comm.allreduce(np.array(own))
+                    estimates = np.hstack([estimates, estimate[:, is_rough]])
+            own = [estimates[0].sum(), settled + estimates[1].sum(), len(waiting), newly_kept]
+            all_uncertainty, whole, rough, all_kept = cells.ranks.comm.allreduce(np.array(own))
             count += all_kept
             if rounds == 0:
                 given, first_rough = count + rough, rough
             spent = count + rough - given - 4 * first_rough
-            share = in_doubt / whole if whole > 1e-30 * in_doubt else np.inf if in_doubt else 0.0
-            if effort.is_enough(share, spent, first_rough) or rounds == _MOST_ROUNDS - 1:
+            share = (
+                all_uncertainty / whole
+                if whole > 1e-30 * all_uncertainty
+                else np.inf
+                if all_uncertainty
+                else 0.0
+            )
+            if budget.is_enough(share, spent, first_rough) or rounds == _MOST_ROUNDS - 1:
                 break
-            chosen = verdicts[0] > in_doubt / rough / 7
+            chosen = estimates[0] > all_uncertainty / rough / 7
             fresh = list(self._split(at, waiting[chosen], 4 if rough < _FEW else 2).chunks())
-            waiting, verdicts = waiting[~chosen], verdicts[:, ~chosen]
-        points = 5 * len(_rule(cells.nodes.shape[1] - 1, effort.degrees[0])[1]) * (count + rough)
-        is_fine = points <= effort.fine_points * (8 if first_rough else 1)
+            waiting, estimates = waiting[~chosen], estimates[:, ~chosen]
+        points = 5 * len(_rule(cells.nodes.shape[1] - 1, budget.degrees[0])[1]) * (count + rough)
+        is_fine = points <= budget.fine_points * (8 if first_rough else 1)
         every = list(Boxes.join([*kept, waiting]).chunks()) if first_rough else kept
-        return Partition(every, waiting, effort.degrees[not is_fine], float(share))
+        return Partition(every, waiting, budget.degrees[not is_fine], float(share))
 
-    def _judge(self, at: Point, boxes: Boxes) -> Array:
-        """Rows of doubt, of the likely integral of the formula's size, and of a bound on that."""
+    def _estimate(self, at: Point, boxes: Boxes) -> Array:
+        """Rows: the uncertainty, the likely integral of the formula's size, and its bound."""
         found = self.ranges(at, boxes)[-1]
-        middle = self.values(at, boxes.shapes.centres, boxes.extent[0][-1])
+        middle = self.values(at, boxes.simplices.centres, boxes.extent[0][-1])
         likely, rough = np.abs(np.where(np.isfinite(middle), middle, 0)), found.roughness[0]
         with np.errstate(invalid="ignore"):
             width = found.width[0]
         # Near a pole that can be integrated, the integral is of the order of the middle's value.
         width = np.where(np.isfinite(width), width, 3 * likely + 1e-100)
-        doubt = np.where(rough <= 1, 0, width * np.fmin(rough / 8, 1) ** 4)
+        uncertainty = np.where(rough <= 1, 0, width * np.fmin(rough / 8, 1) ** 4)
         bound = np.where(np.isnan(found.size[0]) | np.isnan(middle), np.inf, found.size[0])
-        return np.array([doubt, likely, bound]) * boxes.measures
+        return np.array([uncertainty, likely, bound]) * boxes.measures
 
     def _split(self, at: Point, boxes: Boxes, times: int) -> Boxes:
         parts = []
@@ -226,17 +232,17 @@ class Integrand:
     def samples(self, at: Point, chunks: Iterable[Boxes], degree: int) -> Iterator[Samples]:
         """Not collective."""
         for boxes in filter(len, chunks):
-            blends, in_space = _rule(boxes.shapes.blends.shape[1] - 1, degree)
+            barycentric, in_space = _rule(boxes.simplices.barycentric.shape[1] - 1, degree)
             lasts = boxes.times[1, 0] > boxes.times[0, 0]
             moments, in_time = _rule(1, degree + (degree > 5) * 2 if lasts else 0)
-            places = (blends @ boxes.shapes.corners)[:, None]
+            places = (barycentric @ boxes.simplices.corners)[:, None]
             times = (moments @ boxes.times)[:, None]
             values = self.values(at, places, times)
-            yield Samples(boxes, (blends, in_space, in_time), places, times, values)
+            yield Samples(boxes, (barycentric, in_space, in_time), places, times, values)
 
-    def sweep(self, at: Point, cells: Cells, times: Array, effort: Effort) -> Iterator[Samples]:
+    def sweep(self, at: Point, cells: Cells, times: Array, budget: Budget) -> Iterator[Samples]:
         """Samples that integrate the formula over the cells, and average it over the times."""
-        found = self.partition(at, cells, times, effort)
+        found = self.partition(at, cells, times, budget)
         return self.samples(at, found.boxes, found.degree)
 
 
@@ -244,20 +250,20 @@ _rule = cache(simplex_rule)
 
 
 def _or_number(kind: type) -> Any:
-    def apply(*operands: Range) -> Range:
+    def apply(*operands: Interval) -> Interval:
         if all(operand.low is operand.high for operand in operands):
             return exactly(float(NUMPY[kind](*(operand.low.flat[0] for operand in operands))))
-        return RANGES[kind](*operands)
+        return INTERVALS[kind](*operands)
 
     return apply
 
 
-def _of_a_call(function: Any, argument: Range, *numbers: Range) -> Range:
+def _of_a_call(function: Any, argument: Interval, *numbers: Interval) -> Interval:
     """The calls in a formula for heat are integrals that rise."""
     low, high = (function(end, *(number.low.flat[0] for number in numbers)) for end in argument[:2])
     if argument.low is argument.high:
         return exactly(float(low.flat[0]))
-    return Range(np.minimum(low, high), np.maximum(low, high), argument.roughness)
+    return Interval(np.minimum(low, high), np.maximum(low, high), argument.roughness)
 
 
-_RANGES_OR_NUMBERS = {kind: _or_number(kind) for kind in RANGES} | {Call: _of_a_call}
+_INTERVALS_OR_NUMBERS = {kind: _or_number(kind) for kind in INTERVALS} | {Call: _of_a_call}

@@ -21,7 +21,9 @@ JUMP = 1e3
 _NONE = np.zeros((1, 1))
 
 
-class Range(NamedTuple):
+class Interval(NamedTuple):
+    """Bounds on a formula over some boxes, in the interval arithmetic of Moore (1966)."""
+
     low: Array
     high: Array
     roughness: Array = _NONE
@@ -35,15 +37,15 @@ class Range(NamedTuple):
         return np.maximum(-self.low, self.high)
 
 
-def exactly(value: float) -> Range:
-    return Range(*[np.full((1, 1), value)] * 2)
+def exactly(value: float) -> Interval:
+    return Interval(*[np.full((1, 1), value)] * 2)
 
 
-def _is_number(a: Range) -> bool:
+def _is_number(a: Interval) -> bool:
     return a.low is a.high
 
 
-def _bent(low: Array, high: Array, argument: Range, bending: Array) -> Range:
+def _bent(low: Array, high: Array, argument: Interval, bending: Array) -> Interval:
     """A function that bends so much over the range of its argument, in the whole box."""
     width = argument.width
     own = np.fmin(bending, JUMP) * (width[:1] != 0)
@@ -51,35 +53,35 @@ def _bent(low: Array, high: Array, argument: Range, bending: Array) -> Range:
         own = own * np.fmin(width / width[0], 1)
     # What is rough inside is resolved first.
     inner = argument.roughness
-    return Range(low, high, np.where(inner[0] > 1, inner, np.maximum(own, inner)))
+    return Interval(low, high, np.where(inner[0] > 1, inner, np.maximum(own, inner)))
 
 
-def _sum(a: Range, b: Range) -> Range:
-    return Range(a.low + b.low, a.high + b.high, np.maximum(a.roughness, b.roughness))
+def _sum(a: Interval, b: Interval) -> Interval:
+    return Interval(a.low + b.low, a.high + b.high, np.maximum(a.roughness, b.roughness))
 
 
-def _negative(a: Range) -> Range:
-    return Range(-a.high, -a.low, a.roughness)
+def _negative(a: Interval) -> Interval:
+    return Interval(-a.high, -a.low, a.roughness)
 
 
-def _product(a: Range, b: Range) -> Range:
+def _product(a: Interval, b: Interval) -> Interval:
     if _is_number(a) or _is_number(b):
         factor, other = (a.low, b) if _is_number(a) else (b.low, a)
         low, high = (factor * other.low, factor * other.high)[:: 1 if factor.item() > 0 else -1]
-        return Range(low, high, other.roughness) if factor.item() else exactly(0)
+        return Interval(low, high, other.roughness) if factor.item() else exactly(0)
     corners = [p * q for p in (a.low, a.high) for q in (b.low, b.high)]
     low, high = reduce(np.fmin, corners), reduce(np.fmax, corners)
     vanishes = (low[0] == 0) & (high[0] == 0)
-    return Range(low, high, np.maximum(a.roughness, b.roughness) * ~vanishes)
+    return Interval(low, high, np.maximum(a.roughness, b.roughness) * ~vanishes)
 
 
-def _octaves(a: Range) -> Array:
+def _octaves(a: Interval) -> Array:
     """How near the range comes to zero, for its width."""
     ratio = np.abs(np.log(a.high[0] / a.low[0])) / np.log(1.5)
     return np.where(a.low[0] * a.high[0] > 0, ratio, JUMP)
 
 
-def _power(a: Range, b: Range) -> Range:
+def _power(a: Interval, b: Interval) -> Interval:
     if not _is_number(b):
         return _exp(_product(b, _log(a)))
     power = b.low.item()
@@ -92,37 +94,37 @@ def _power(a: Range, b: Range) -> Range:
     if not is_whole or power < 0:
         return _bent(low, high, a, _octaves(a) * max(1, abs(power) / 2))
     if power <= 4:
-        return Range(low, high, a.roughness * max(power / 2, 1))
+        return Interval(low, high, a.roughness * max(power / 2, 1))
     return _bent(low, high, a, power * a.width[0] / a.size[0] / 2)
 
 
-def _magnitude(a: Range) -> Range:
-    return Range(np.maximum(np.maximum(a.low, -a.high), 0), a.size, a.roughness)
+def _magnitude(a: Interval) -> Interval:
+    return Interval(np.maximum(np.maximum(a.low, -a.high), 0), a.size, a.roughness)
 
 
-def _positive(a: Range) -> Range:
-    return Range(np.maximum(a.low, 0), np.maximum(a.high, 0), a.roughness)
+def _positive(a: Interval) -> Interval:
+    return Interval(np.maximum(a.low, 0), np.maximum(a.high, 0), a.roughness)
 
 
-def _exp(a: Range) -> Range:
+def _exp(a: Interval) -> Interval:
     low, high, roughness = _bent(np.exp(a.low), np.exp(a.high), a, a.width[0])
-    return Range(low, high, roughness * ~(a.high[0] < -60))
+    return Interval(low, high, roughness * ~(a.high[0] < -60))
 
 
-def _log(a: Range) -> Range:
+def _log(a: Interval) -> Interval:
     positive = _positive(a)
     return _bent(np.log(positive.low), np.log(positive.high), a, _octaves(a))
 
 
-def _rising(function: Callable[[Array], Array], bending: Callable[[Range], Array]) -> Any:
-    def apply(a: Range) -> Range:
+def _rising(function: Callable[[Array], Array], bending: Callable[[Interval], Array]) -> Any:
+    def apply(a: Interval) -> Interval:
         low, high, roughness = _bent(function(a.low), function(a.high), a, bending(a))
-        return Range(low, high, roughness * ~(high[0] - low[0] < 1e-15))
+        return Interval(low, high, roughness * ~(high[0] - low[0] < 1e-15))
 
     return apply
 
 
-def _sin(a: Range) -> Range:
+def _sin(a: Interval) -> Interval:
     def reaches(angle: float) -> Mask:
         return ~(np.floor((a.high - angle) / (2 * np.pi)) < (a.low - angle) / (2 * np.pi))
 
@@ -131,57 +133,57 @@ def _sin(a: Range) -> Range:
     return _bent(low, np.where(reaches(np.pi / 2), 1, np.maximum(*ends)), a, a.width[0] / 1.5)
 
 
-def _cos(a: Range) -> Range:
+def _cos(a: Interval) -> Interval:
     return _sin(_sum(a, exactly(np.pi / 2)))
 
 
-def _division(a: Range, b: Range) -> Range:
+def _division(a: Interval, b: Interval) -> Interval:
     return _product(a, exactly(1 / b.low.flat[0]) if _is_number(b) else _power(b, exactly(-1)))
 
 
-def _test(gap: Range, surely: Mask, perhaps: Mask) -> Range:
+def _test(gap: Interval, surely: Mask, perhaps: Mask) -> Interval:
     """A comparison, worth 0 or 1, of two things whose difference is the gap."""
     is_open = surely[0] != perhaps[0]
     low, high, roughness = _bent(surely.astype(float), perhaps.astype(float), gap, np.array(JUMP))
-    return Range(low, high, roughness * is_open)
+    return Interval(low, high, roughness * is_open)
 
 
-def _less(a: Range, b: Range) -> Range:
+def _less(a: Interval, b: Interval) -> Interval:
     gap = _sum(b, _negative(a))
     return _test(gap, gap.low > 0, ~(gap.high <= 0))
 
 
-def _equal(a: Range, b: Range) -> Range:
+def _equal(a: Interval, b: Interval) -> Interval:
     gap = _sum(b, _negative(a))
     return _test(gap, gap.size == 0, ~((gap.low > 0) | (gap.high < 0)))
 
 
-def _not(a: Range) -> Range:
-    return Range(1 - a.high, 1 - a.low, a.roughness)
+def _not(a: Interval) -> Interval:
+    return Interval(1 - a.high, 1 - a.low, a.roughness)
 
 
-def _where(test: Range, yes: Range, no: Range) -> Range:
+def _where(test: Interval, yes: Interval, no: Interval) -> Interval:
     def pick(if_yes: Array, if_no: Array, either: Array) -> Array:
         return np.where(test.low == 1, if_yes, np.where(test.high == 0, if_no, either))
 
     decided = np.where(test.low[0] == 1, yes.roughness, no.roughness)
-    return Range(
+    return Interval(
         pick(yes.low, no.low, np.fmin(yes.low, no.low)),
         pick(yes.high, no.high, np.fmax(yes.high, no.high)),
         np.where(test.low[0] == test.high[0], decided, test.roughness),
     )
 
 
-def _max(a: Range, b: Range) -> Range:
+def _max(a: Interval, b: Interval) -> Interval:
     roughness = _where(_less(a, b), b, a).roughness
-    return Range(np.maximum(a.low, b.low), np.maximum(a.high, b.high), roughness)
+    return Interval(np.maximum(a.low, b.low), np.maximum(a.high, b.high), roughness)
 
 
-def _abs(a: Range) -> Range:
+def _abs(a: Interval) -> Interval:
     return _magnitude(a)._replace(roughness=_max(a, _negative(a)).roughness)
 
 
-def _near_one(a: Range) -> Array:
+def _near_one(a: Interval) -> Array:
     return _octaves(_sum(exactly(1), _negative(_magnitude(a))))
 
 
@@ -189,7 +191,7 @@ def _arcsin(values: Array) -> Array:
     return np.arcsin(np.clip(values, -1, 1))
 
 
-RANGES: dict[type, Callable[..., Range]] = {
+INTERVALS: dict[type, Callable[..., Interval]] = {
     node.Sum: _sum,
     node.Product: _product,
     node.Division: _division,

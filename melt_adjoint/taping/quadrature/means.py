@@ -14,20 +14,21 @@ from ...calculus import slope_of
 from ...errors import InputError, warn_about
 from ..symbols import Symbols
 from ..values import Memo, Point, Symbol
-from .boxes import Boxes, Cells, Spot
-from .integrand import Effort, Integrand, Samples, coordinates_in
+from .boxes import Boxes, Cells, SinglePoint
+from .integrand import Budget, Integrand, Samples, coordinates_in
 
-_ONCE = Effort(gladly=30_000, if_need_be=200_000, at_most=1_000_000, fine_points=100_000_000)
-_IN_TIME = Effort(gladly=1_000, if_need_be=20_000, at_most=400_000, fine_points=200_000)
+_ONCE = Budget(ordinary=30_000, extended=200_000, at_most=1_000_000, fine_points=100_000_000)
+_IN_TIME = Budget(ordinary=1_000, extended=20_000, at_most=400_000, fine_points=200_000)
 _MOVING = replace(_IN_TIME, negligible=1e-4)
 
 
 class Mean:
-    """``symbol`` is a P1 function: the formula's load on each node, over that node's ``sizes``.
+    """Averages a formula round each node and over each step, with derivatives by its numbers.
 
+    ``symbol`` is a P1 function: the formula's load on each node, over that node's ``sizes``.
     Without ``cells`` it is a number, the mean in time alone. With ``at_instant`` the formula is
-    taken at the time, and not over the step that ends then. ``name`` is for messages.
-    A ``finer`` mean has other rules, and serves to check the usual one.
+    taken at the time, and not over the step that ends then. ``name`` is for messages. A ``finer``
+    mean has other rules, and serves to check the usual one.
     """
 
     def __init__(
@@ -43,13 +44,13 @@ class Mean:
         warns: bool = True,
     ) -> None:
         self._name, self._expression, self._symbols = name, expression, symbols
-        self._cells = cells or Spot([0.0])
+        self._cells = cells or SinglePoint([0.0])
         self._sizes = np.ones(1) if sizes is None else np.where(sizes > 0, sizes, np.inf)
         self._integrand = Integrand(expression, symbols)
         in_time = "time" in coordinates_in(expression, symbols)
         self._lasts = in_time and not at_instant
-        effort = _ONCE if not in_time else _MOVING if cells else _IN_TIME
-        self._effort = effort.finer() if finer else effort
+        budget = _ONCE if not in_time else _MOVING if cells else _IN_TIME
+        self._budget = budget.finer() if finer else budget
         clock = [symbols.time] * in_time + [symbols.step] * self._lasts
         self._inputs = list(dict.fromkeys([*self._integrand.inputs, *clock]))
         self._slopes: dict[tuple[Symbol, ...], Memo[Array]] = {}
@@ -69,7 +70,7 @@ class Mean:
         return self._integrand.knots(start * (abs(start) > 1e-14 * abs(end)), end)
 
     def _of(self, integrand: Integrand, at: Point) -> Array:
-        partition = integrand.partition(at, self._cells, self._times(at), self._effort)
+        partition = integrand.partition(at, self._cells, self._times(at), self._budget)
         mean = self._gather(integrand.samples(at, partition.boxes, partition.degree))
         if not partition.is_resolved and not self._has_warned:
             self._has_warned = True
@@ -84,13 +85,13 @@ class Mean:
         cells, sums, troubles = self._cells, np.zeros(len(self._cells.points)), []
         for part in parts:
             loads = part.by_corner(part.values)
-            sums += cells.to_nodes(part.boxes.shapes.cells, loads)
+            sums += cells.to_nodes(part.boxes.simplices.cells, loads)
             if not np.isfinite(loads).all():
                 middles = part.boxes.extent[0].T
                 troubles.append(middles[~np.isfinite(loads).all(axis=1)][0])
         if cells.ranks.any(bool(troubles)):
             *place, time = next(found[0] for found in cells.ranks.comm.allgather(troubles) if found)
-            where = [place_name(place)] * (not isinstance(cells, Spot))
+            where = [place_name(place)] * (not isinstance(cells, SinglePoint))
             raise InputError(
                 f"{self._name}: gives NaN or infinity near "
                 f"{', '.join(where + [f't = {time:g}'] * self._lasts)}. Look for a root or "
@@ -114,13 +115,13 @@ class Mean:
         for by, jump in jumps.items():
             if not jump.can_move:
                 continue
-            found = self._integrand.partition(at, self._cells, self._times(at), self._effort)
+            found = self._integrand.partition(at, self._cells, self._times(at), self._budget)
             if not (crossing := jump.crossing(at, found.jumps)):
                 continue
             if order > 1:
                 raise InputError(f"{self._name}: has no second derivative by the place of a jump.")
             # Far more than the boxes, whose errors it magnifies, and far less than the feature.
-            change = crossing * np.clip(0.5 / np.sqrt(found.doubt), 2, 1e5)
+            change = crossing * np.clip(0.5 / np.sqrt(found.uncertainty), 2, 1e5)
             less, more = (
                 self._of(self._integrand, at | {by: at[by] + sign * change}) for sign in (-1, 1)
             )
@@ -132,23 +133,23 @@ class _Jumps:
     """The comparisons in a formula that a parameter takes part in."""
 
     def __init__(self, integrand: Integrand, by: Symbol, symbols: Symbols) -> None:
-        self._integrand, program = integrand, integrand.program
-        #: For each: its place in the program, its sides' places, and their gap's slope.
+        self._integrand, graph = integrand, integrand.graph
+        #: For each: its place in the graph, its sides' places, and their gap's slope.
         self._tests = []
-        for slot, part in enumerate(program.parts):
+        for slot, part in enumerate(graph.parts):
             if isinstance(part, node.LT | node.LE | node.GT | node.GE):
                 slope = slope_of(part.ufl_operands[0] - part.ufl_operands[1], by)
                 if not isinstance(slope, node.Zero):
-                    self._tests.append((slot, program.operands[slot], Integrand(slope, symbols)))
+                    self._tests.append((slot, graph.operands[slot], Integrand(slope, symbols)))
         self.can_move = bool(self._tests)
 
     def crossing(self, at: Point, boxes: Boxes) -> float:
         """The change that takes a jump across a typical one of the boxes; 0 if none is cut."""
         ranges, found = self._integrand.ranges(at, boxes), []
         for slot, (left, right), slope in self._tests:
-            speed = np.abs(slope.values(at, boxes.shapes.centres, boxes.extent[0][-1]))
+            speed = np.abs(slope.values(at, boxes.simplices.centres, boxes.extent[0][-1]))
             is_cut = (ranges[slot].width[0] > 0) & (speed > 0)
             width = np.broadcast_to((ranges[left].width + ranges[right].width)[0], is_cut.shape)
             found.append(width[is_cut] / speed[is_cut])
-        crossings = np.concatenate(boxes.shapes.mesh.ranks.comm.allgather(np.concatenate(found)))
+        crossings = np.concatenate(boxes.simplices.mesh.ranks.comm.allgather(np.concatenate(found)))
         return float(np.median(crossings)) if len(crossings) else 0.0

@@ -74,8 +74,8 @@ def split_leaf(leaf: Expr) -> tuple[Expr, Any]:
     return whole, ... if is_lone else (..., *(int(index) for index in indices))
 
 
-class Program:
-    """Evaluates an expression in any arithmetic: that of arrays, or that of their ranges."""
+class ExpressionGraph:
+    """An expression's parts in order, to evaluate in any arithmetic: of arrays or of intervals."""
 
     def __init__(self, expression: Expr) -> None:
         self.parts: list[Expr] = []
@@ -89,7 +89,7 @@ class Program:
             if part in self._slots:
                 continue
             if isinstance(part, Call):
-                operands = tuple(map(self._add, meaning(part, Program).operands))
+                operands = tuple(map(self._add, meaning(part, ExpressionGraph).operands))
             else:
                 operands = tuple(
                     map(self._slots.__getitem__, part.ufl_operands * (type(part) in NUMPY))

@@ -16,13 +16,13 @@ from .ksp import MatrixSolver, subset
 
 _TOLERANCE = 1e-13
 _MOST_SWEEPS = 200
-_LARGEST_SHARE = 0.7  # A larger core saves less than its sweeps cost.
+_LARGEST_SHARE = 0.7  # A larger subsystem saves less than its sweeps cost.
 
 
-class Core:
-    """The conducting nodes of a symmetric matrix, and a margin into which the front can move.
+class ConductingSubsystem:
+    """Solves a symmetric system by a real solver where it conducts, and Jacobi sweeps elsewhere.
 
-    The core gets a real solver, and Jacobi sweeps serve the other nodes.
+    The subsystem holds the conducting nodes, and a margin into which the front can move.
     """
 
     def __init__(
@@ -35,7 +35,7 @@ class Core:
     ) -> None:
         self._whole, self._ranks = matrix, ranks
         self._count = ranks.sum(conducts)
-        # A few nodes are always in, so that the core is never empty.
+        # A few nodes are always in, so that the subsystem is never empty.
         inside = conducts | (np.arange(len(conducts)) == 0)
         for _ in range(margin):
             inside |= matrix.times(inside.astype(float)) != 0
@@ -81,7 +81,7 @@ class Core:
             errors = np.abs(residual) * weights
             if not largest(errors) > _TOLERANCE:
                 return solution + residual / self._diagonal
-            if in_core := not largest(errors * self._outside) > _TOLERANCE:
+            if is_inside := not largest(errors * self._outside) > _TOLERANCE:
                 change = np.zeros_like(load)
                 inner = residual[..., self._nodes]
                 change[..., self._nodes] = self._solver.solve(inner, slack=slack)
@@ -89,7 +89,7 @@ class Core:
                 change = self._outside * residual / self._diagonal
             solution += change
             residual = residual - self._whole.times(change)
-            if in_core:
+            if is_inside:
                 residual[..., self._nodes] = 0
         raise SolveError("the linear solver failed (its sweeps did not converge)")
 
