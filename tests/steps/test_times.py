@@ -22,6 +22,7 @@ from melt_adjoint import (
 from melt_adjoint.arrays import read
 from melt_adjoint.control.goals.goal import Goal
 from melt_adjoint.control.playback import Playback
+from melt_adjoint.physics.records import RecordedFlux
 from melt_adjoint.steps.times import TimeGrid
 
 INSTANTS = [0.001, 0.013, 0.25, 0.2501]
@@ -109,6 +110,14 @@ def test_the_penalty_method_takes_the_steps_of_the_grid():
         expected = stepper.advance(before.state, after.flux, end=0.8)
         assert read(after.state.enthalpy) == pytest.approx(read(expected.enthalpy), abs=1e-4)
     assert instants[-1].state["heat"] == pytest.approx(history["stored_heat"][-1], rel=1e-5)
+
+
+def test_a_recorded_flux_gives_the_same_heat_in_other_steps():
+    flux = RecordedFlux(np.array([0.2, 0.4]), np.zeros((1, 1)), np.array([[1.0], [3.0]]), "flux")
+    problem = Problem(fd.UnitIntervalMesh(4), boundaries={1: Boundary(flux=flux)})
+    history, _ = record(Stepper(problem, 0.1, instants=INSTANTS), 0.4)
+    expected = np.interp(history["time"], [0, 0.2, 0.4], [0, 0.2, 0.8])
+    assert history["stored_heat"] == pytest.approx(expected, abs=1e-10)
 
 
 def test_a_flux_is_played_back_over_each_step():

@@ -25,6 +25,7 @@ from melt_adjoint.steps.adaptation.bisection import halved
 from melt_adjoint.steps.adaptation.indicator import CellGeometry
 from melt_adjoint.steps.adaptation.transfer import Transfer
 from melt_adjoint.steps.adaptation.zones import Zones
+from melt_adjoint.steps.times import TimeGrid
 
 QUIET = {"output.fields": False, "output.report": False}
 SLAB = {
@@ -55,6 +56,14 @@ def test_a_front_is_followed_and_resumed_and_all_files_are_written():
     resumed = run(SLAB, "parts", QUIET, resume=True).history
     assert resumed["liquid_volume"] == pytest.approx(history["liquid_volume"], rel=5e-4)
     assert resumed["energy_error"].max() < 1e-9
+
+
+def test_a_front_is_followed_through_uneven_steps():
+    instants = [0.0005, 0.002, 0.0513, 0.0514]
+    history = run(SLAB, "uneven", QUIET | {"time.instants": instants}).history
+    assert history["time"] == pytest.approx(TimeGrid(0.005, instants).times(0, 0.2))
+    assert history["liquid_volume"][-1] == pytest.approx(Neumann(1, -0.5).front(0.2), rel=0.01)
+    assert history["energy_error"].max() < 1e-9
 
 
 def test_turning_the_cells_changes_neither_the_refined_mesh_nor_the_coarse_one():
