@@ -77,6 +77,10 @@ class Ranks:
         found = np.concatenate(self.comm.allgather(tied[np.lexsort(tied.T[::-1])[:1]]))
         return found[np.lexsort(found.T[::-1])[0]]
 
+    def from_root(self, values: Array) -> Array:
+        """What the first rank holds."""
+        return values if self._serial else self.comm.bcast(values)
+
     def on_root(self, job: Callable[[], T]) -> T:
         """Do a job on the first rank. Every rank gets its result, or its exception."""
         if self._serial:

@@ -122,7 +122,6 @@ def classes():
                 yield ".".join((*module, node.name)), node
 
 
-@pytest.mark.xfail(reason="Some namesakes are left in the numerical packages.")
 def test_no_two_classes_share_a_name():
     homes = {}
     for home, node in classes():
@@ -130,7 +129,6 @@ def test_no_two_classes_share_a_name():
     assert [found for found in homes.values() if len(found) > 1] == []
 
 
-@pytest.mark.xfail(reason="Some classes of the numerical packages have none.")
 def test_every_module_and_class_has_a_docstring():
     nodes = [*((".".join(module), tree) for module, tree in modules().items()), *classes()]
     assert [name for name, node in nodes if not ast.get_docstring(node)] == []

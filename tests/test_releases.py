@@ -16,6 +16,7 @@ from melt_adjoint.cases.schema import Case
 from melt_adjoint.cli.main import _parser
 
 RELEASE = ROOT / "tests" / "release-e231a35"
+CAPPED = ROOT / "tests" / "release-e231a35-capped"  # It gave these fewer variables than they asked.
 
 
 def public_names():
@@ -97,3 +98,19 @@ def test_a_stored_refined_run_goes_on_and_keeps_its_heat(tmp_path):
 def test_a_stored_run_with_a_velocity_takes_in_what_its_inlet_brings(tmp_path):
     _, run = resumed(tmp_path, "flow", "--set=time.end=5")
     assert np.diff(run.history["stored_heat"])[3:] == pytest.approx(4e6 * 1e-4 * 100, rel=0.01)
+
+
+def test_a_stored_plan_of_smooth_modes_goes_on_at_every_node(tmp_path):
+    folder = shutil.copytree(CAPPED / "modes", tmp_path / "modes")
+    before = open_run(folder / "run").control["flux"]
+    run = melt_adjoint.run(folder / "case.toml", folder / "run", {"time.end": 0.4}, resume=True)
+    assert run.control["flux"][: len(before)].tolist() == before.tolist()
+    assert run.history["liquid_volume"] == pytest.approx(run.history["time"], abs=0.02)
+
+
+def test_a_stored_history_of_fewer_values_resumes_to_the_same_curve(tmp_path):
+    folder = shutil.copytree(CAPPED / "history", tmp_path / "history")
+    before = open_run(folder / "run")
+    played, cold = before.history["unknown_q"][1:], before.summary["unknowns"]["cold"]["value"]
+    found = melt_adjoint.fit(folder / "case.toml", folder / "run", resume=True).summary["unknowns"]
+    assert [*found["q"]["value"], found["cold"]["value"]] == pytest.approx([*played, cold])

@@ -32,6 +32,8 @@ Purpose = Literal["run", "fit"]
 
 @dataclass(frozen=True)
 class Job:
+    """The objects that a case describes, on one mesh."""
+
     stepper: Stepper
     controller: Strategy | None
     goal: Goal | None
@@ -68,6 +70,8 @@ class Builder:
 
 
 class _Assembly:
+    """Makes one job, section by section."""
+
     def __init__(
         self, loaded: LoadedCase, purpose: Purpose, domain: Domain, fields: Fields
     ) -> None:
@@ -79,7 +83,7 @@ class _Assembly:
             )
             for name, s in self._case.inputs.items()
         ]
-        self._fields.names |= {knob.name: knob.value for knob in self._inputs}
+        self._fields.names |= {each.name: each.value for each in self._inputs}
         self._unknowns = [self._unknown(*entry) for entry in self._case.unknowns.items()]
 
     def job(self, *, chooses: bool) -> Job:
@@ -96,7 +100,7 @@ class _Assembly:
         )
         controller: Strategy | None = None
         if chooses and self._purpose == "fit":
-            controller = self._fitter(stepper)
+            controller = self._fitter(stepper, for_tao)
         elif chooses:
             controller = self._controller(stepper, for_tao)
         if controller is None and stepper.flow_step is not None:
@@ -122,14 +126,15 @@ class _Assembly:
         self._fields.names[name] = table.on(self._domain, None) if is_followed else unknown.value
         return unknown
 
-    def _fitter(self, stepper: Stepper) -> Fitter:
+    def _fitter(self, stepper: Stepper, petsc: dict[str, Any]) -> Fitter:
         measured = []
         for index, given in enumerate(self._case.measured):
             key = f"measured[{index}].data"
             log = self._fields.read(read_log, given.data, key, self._kind(given.of))
             options = given.model_dump(exclude={"data"})
             measured.append(Measured(times=log.times, values=log.values, **options))
-        return Fitter(stepper, self._unknowns, measured, self._case.time.end)
+        end, optimizer = self._case.time.end, self._case.solver.optimizer
+        return Fitter(stepper, self._unknowns, measured, end, optimizer, petsc)
 
     def _target(self) -> Target | None:
         aim, names = self._case.target, ("temperature", "solid_fraction", "melted")
@@ -179,11 +184,12 @@ class _Assembly:
         options |= control.model_dump(exclude={"boundary", "min", "max"})
         if not isinstance(control.shape, str):
             options["shape"] = self._fields(control.shape, "control.shape")
-        options["tolerance"] = solver.tolerance
+        options |= solver.model_dump(include={"tolerance", "optimizer"})
+        options |= {"petsc": petsc, "limits": self._limits()}
         if not case.is_scheduled:
             assert target is not None
-            return Controller(stepper, target, **options, optimizer=solver.optimizer, petsc=petsc)
+            return Controller(stepper, target, **options)
         can_be_priced = control.boundary is not None and target is not None and target.is_tracked
         if control.cost == ControlSection().cost and not can_be_priced:
             del options["cost"]  # A stored case spells out every default.
-        return Scheduler(stepper, target, inputs=self._inputs, limits=self._limits(), **options)
+        return Scheduler(stepper, target, inputs=self._inputs, **options)

@@ -1,48 +1,66 @@
-"""Choose the flux for the next step from the present state."""
+"""Choose the flux for the next step by the paper's cost."""
 
 import math
-from collections.abc import Mapping, Sequence
-from importlib.util import find_spec
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
-import firedrake as fd
 import numpy as np
 from pyadjoint import ReducedFunctional, no_annotations
 
-from ..arrays import Array
-from ..errors import InputError, SolveError, suggestion
-from ..optimisers.plan import Plan
-from ..optimisers.search import Deadline
-from ..optimisers.tao import TaoOptimizer
+from ..arrays import Array, read
+from ..errors import InputWarning, SolveError
+from ..optimisers.choice import Optimiser
+from ..optimisers.program import Solution
 from ..optimisers.taylor import GradientTest
 from ..physics.fields import Field, number
-from ..physics.records import along_boundary
 from ..steps.state import State
-from ..steps.stepper import Stepper, on_tape
-from ..taping.tape import values_of
-from .decision import Decision, FluxStrategy, WarmStart
-from .goals.cost import Cost, check_horizon, flux_bounds
+from ..steps.stepper import Stepper
+from .decision import FluxStrategy
+from .goals.cost import Cost, flux_bounds
 from .goals.goal import Goal
+from .goals.limits import TOLERANCE, Limit
+from .goals.quantities.base import StepOutputs
 from .goals.target import Target
-from .lagrangian import Constraint, PowerLimit, TemperatureLimit
-from .planner import Optimizer, Planner
-from .shooting.gradient_tests import WindowTest
-from .variables.actuator import Actuate, Actuator
-from .window import Window
+from .receding_horizon import RecedingHorizon
+from .shooting.functional import reduced_functional
+from .shooting.gradient_tests import gradient_test
+from .shooting.multistart import Multistart
+from .shooting.rollout import Rollout
+from .shooting.tracking import TrackingProblem, Window, tracking_outputs
+from .validation import validate_hard_limits
+from .variables.actuator import Actuator
+from .variables.control_space import ControlSpace
 
-_MOST_LEAPS = 30
+_MOST_RESTARTS, _FEW_VARIABLES = 30, 30
+#: Uniform fluxes to try in a search and in a gradient's test, in units of `_melting_flux`.
+_SCAN, _TEST_FLUXES = 3.0 ** np.arange(-6, 4), 3.0 ** np.arange(-3, 4)
+_MULTIPLES = 1 + np.outer([0.01, 0.025, 0.06, 0.15, 0.4], [1, -1]).ravel()
 
 
-class Controller(FluxStrategy):
-    """Finds the fluxes that make the cost of the next ``horizon`` steps least, and gives the first.
+class Controller(RecedingHorizon, FluxStrategy):
+    """Finds the fluxes that make the paper's cost of the next steps least, and gives the first.
 
-    A horizon of 1 is the paper's instantaneous control; "full" reaches to the end. ``shape`` is
-    "field", "uniform" (one value for each boundary) or a list of footprints; ``minimum`` and
-    ``maximum`` bound each such value. ``cost`` is the price of the flux, the paper's nu, and
-    ``change_cost`` that of its change from step to step. ``tolerance`` is the estimated error of
-    the flux, relative to its size, at which to stop. ``optimizer`` is "tao" or "rol", and
-    ``petsc`` holds options for TAO.
+    Args:
+        stepper: The model. Its problem must have a controlled boundary.
+        target: The temperature and solid fraction to aim for.
+        minimum: The least value of each amplitude of the flux.
+        maximum: The greatest.
+        cost: The price of the flux: the paper's nu.
+        horizon: How many steps to look ahead, or "full". 1 is the paper's instantaneous control.
+        shape: "field", "uniform" for one value on each boundary, or a list of footprints.
+        change_cost: The price of the flux's change from step to step.
+        max_power: The most heat that the flux may bring in, per time.
+        max_temperature: The highest temperature, anywhere.
+        limits: Further limits. With any, a plan that cannot keep them all is not an error.
+        optimizer: "tao", "rol" or "gauss-newton". By default TAO, or with limits by the size.
+        tolerance: The estimated error of the flux, relative to its size, at which to stop.
+        petsc: Options for TAO.
     """
+
+    actuator: Actuator
 
     @no_annotations
     def __init__(
@@ -58,106 +76,62 @@ class Controller(FluxStrategy):
         change_cost: float = 0.0,
         max_power: float | None = None,
         max_temperature: float | None = None,
-        optimizer: str = "tao",
+        limits: Sequence[Limit] = (),
+        optimizer: str | None = None,
         tolerance: float = 1e-4,
         petsc: Mapping[str, Any] | None = None,
     ) -> None:
-        self.stepper, self._horizon = stepper, check_horizon(horizon)
-        self.plans_whole_run = self._horizon == "full"
-        self.actuator = Actuator(stepper, shape)
+        actuator = Actuator(stepper, shape)
         self.cost = Cost(stepper, target, cost, change_cost)
-        bounds = flux_bounds(minimum, maximum)
-        self._limits = _limits(self.actuator, bounds[0], max_power, max_temperature)
-        self.goal = Goal(
-            stepper,
-            target,
-            desired=self.cost.desired,
-            flux_bounds=bounds,
-            max_power=max_power,
-            max_temperature=max_temperature,
-        )
-        self._planner = Planner(
-            _optimizer(optimizer, stepper, petsc or {}),
-            self._limits,
-            bounds,
-            lambda: self.cost.flux_scale,
-            number(tolerance, "solver.tolerance", 0, above=True),
-        )
-        self._rest = min(max(0.0, bounds[0]), bounds[1])
-        self._window: Window | None = None
-        #: The latest plan, whose first row is for the step that starts at `_plan_time`.
-        self._plan = self.actuator.plan(1, self._rest)
-        self._plan_time: float | None = None
-        self._planned_with: list[Array] = []
-        self._previous = fd.Function(stepper.space)
-        self._latest: Decision | None = None
-        #: If the plan reaches the end: all that must stay the same for it to stay the best.
-        self._premises: list[Array] | None = None
-        settings = {
-            "control.min": minimum,
-            "control.max": maximum,
-            "control.cost": cost,
-            "control.change_cost": change_cost,
-            "control.max_power": max_power,
-            "control.max_temperature": max_temperature,
-            "solver.tolerance": tolerance,
-            "target.length_scale": target.length_scale,
-        }
-        for name, value in settings.items():
-            self.actuator.frozen.add(name, value)
+        self._bounds = bounds = flux_bounds(minimum, maximum)
+        hard: dict[str, Any] = {"max_power": max_power, "max_temperature": max_temperature}
+        if not limits:
+            validate_hard_limits(actuator, bounds[0], **hard)
+        goal = Goal(stepper, target, limits, desired=self.cost.desired, flux_bounds=bounds, **hard)
+        self._tolerance = error = number(tolerance, "solver.tolerance", 0, above=True)
+        # TAO needs few gradients within bounds alone, or from the last window's plan. And where
+        # the solid fraction is in the cost, Gauss-Newton's model holds only for short steps.
+        self._coarsens = bool(limits) and horizon == "full" and target.solid_fraction is None
+        most = None if self._coarsens else _FEW_VARIABLES * bool(goal.constraints)
+        options: dict[str, Any] = {"gain": error / 100, "error": error, "petsc": petsc}
+        ranks, nodes, self._has_warned = stepper.symbols.ranks, stepper.space.dim(), False
+        optimiser = Optimiser(optimizer, ranks, nodes, most_variables=most, **options)
+        settings = {"min": minimum, "max": maximum, "cost": cost, "change_cost": change_cost} | hard
+        settings = {f"control.{key}": value for key, value in settings.items()}
+        settings |= {"solver.tolerance": tolerance, "target.length_scale": target.length_scale}
+        self._outputs, space = tracking_outputs(goal, self.cost), ControlSpace([], actuator, bounds)
+        super().__init__(goal, space, self._outputs, horizon, optimiser, settings)
 
-    @no_annotations
-    def decide(
-        self, state: State, *, end: float | None = None, budget: float | None = None
-    ) -> Decision:
-        """The best flux from this state. The search starts from the last plan, shifted.
-
-        The window does not look past ``end``. After ``budget`` seconds the best flux so far that
-        keeps the limits is returned, as not converged.
-        """
-        deadline = Deadline(
-            None if budget is None else number(budget, "budget", 0), self.stepper.symbols.ranks
-        )
-        steps, latest = self._steps(state, end), self._latest
-        elapsed, self._plan, self._previous = self._carried_over(state, steps)
-        self._plan_time, premises = float(state.time), self._premises
-        as_expected = premises is not None and self._plan.ranks.all_same(
-            premises, self._premises_at(state, self._previous, end)
-        )
-        self._premises, self._planned_with = None, self.stepper.symbols.all_present()
-        self._planner.evaluations = self._planner.failures = 0
-        if latest is not None and as_expected and (latest.converged or budget is None):
-            converged = latest.converged
-            cost, flux, expected = self._first_step(state, end)
-        else:
-            window, converged = self._search(state, end, elapsed, deadline)
-            cost, flux, expected = (
-                window.last_step() if steps == 1 else self._first_step(state, end)
-            )
-        self.stepper.validator.result(expected)
-        if end is not None and steps == self.stepper.grid.count(state.time, end):
-            self._premises = self._premises_at(expected, flux, end)
-        self._latest = Decision(
-            flux=flux,
-            state=expected,
-            cost=cost,
-            evaluations=self._planner.evaluations,
-            failed_trials=self._planner.failures,
-            converged=converged,
-            extremes=self._plan.ranks.span(self._plan.values[0]),
-        )
-        return self._latest
+    def check(self, times: Sequence[float]) -> None:
+        super().check(times)
+        if self.goal.is_strict:
+            self.goal.check(times)
 
     @no_annotations
     def reduced_functional(self, state: State, *, end: float | None = None) -> ReducedFunctional:
-        """The cost that `decide` would minimise, without the limits, on a tape of its own."""
-        _, plan, previous = self._carried_over(state, self._steps(state, end))
-        return Window(self.actuator, self.cost, [], state, previous, plan, end).functional
+        """The cost that `decide` would minimise, without the limits, on a tape of its own.
+
+        Args:
+            state: Where the window starts.
+            end: The end of the run.
+
+        Returns:
+            A function of a plan, which has a row of amplitudes for each step.
+        """
+        _, plan, past = self._shifted(state, end)
+        rollout = Rollout(self.stepper, self._space, self._outputs)
+        problem = TrackingProblem(rollout, self._window(state, end, past), self.cost, [])
+        return reduced_functional(problem, self.actuator, problem.variables(plan, math.inf))
 
     def check_gradient(self, state: State | None = None, *, end: float | None = None) -> float:
-        """The order of the Taylor remainder against fresh runs: 2 if every slope is right, else 1.
+        """Test each zone of the flux against fresh runs, and warn of any that fails.
 
-        It tests each zone of the flux, where something melts, and warns of any that fails.
+        Args:
+            state: Where the window starts: by default the initial state.
+            end: The end of the run.
+
+        Returns:
+            The order of the Taylor remainder: 2 if every slope is right, and else 1.
         """
         return self.gradient_test(state, end=end).rate()
 
@@ -165,183 +139,126 @@ class Controller(FluxStrategy):
     def gradient_test(
         self, state: State | None = None, *, end: float | None = None
     ) -> GradientTest:
+        """Its flux need not be within the bounds: it is one under which something melts."""
         state = state or self.stepper.initial_state()
-        steps = self._steps(state, end)
-        _, _, previous = self._carried_over(state, steps)
-        test = WindowTest(self.actuator, self.cost, state, previous, steps, end)
-        return test.run(self._limits, self._melting_flux(steps))
+        window = self._window(state, end, self._shifted(state, end)[2])
+        problem = self._problem(self._rollout(self._space), window)
+        drawn = np.random.default_rng(0).uniform(0.7, 1.3, problem.parameterisation.size)
+        # A footprint may have any size, so the amplitudes are scaled to deliver each flux.
+        areas, ranks = self.actuator.node_areas, self._ranks
+        mean = ranks.dot(areas, self._flux(problem.plan(drawn)[0])) / ranks.sum(areas)
+        is_molten = ranks.max(read(state.solid_fraction)[self.stepper.meltable_volumes > 0]) == 0
+        fluxes = (-1 if is_molten else 1) * self._melting_flux(problem) * _TEST_FLUXES / mean
+        trials = ((flux * drawn, flux * drawn) for flux in fluxes)
+        return gradient_test(problem, problem.parameterisation, trials)
 
-    def memory(self) -> dict[str, Any]:
-        return {
-            "plan": self.actuator.gather(self._plan.values),
-            "plan_time": self._plan_time,
-            "final_for_end": self._premises and float(self._premises[0][0]),
-            "limits": [[limit.stiffness, limit.range] for limit in self._limits],
-        }
+    def _problem(self, rollout: Rollout, window: Window) -> TrackingProblem:
+        return TrackingProblem(rollout, window, self.cost, self.goal.constraints)
 
-    def recall(self, memory: dict[str, Any], latest: Decision) -> None:
-        self._take_up(memory)
-        self._latest = latest
-        if (end := memory["final_for_end"]) is not None:
-            self._premises = self._premises_at(latest.state, latest.flux, end)
+    def _cost_of(self, step: StepOutputs) -> float:
+        is_last = len(self._plan) == 1
+        return float(self.cost(step.after, step.flux, step.flux_before, is_last=is_last))
 
-    def draft(self) -> WarmStart:
-        is_nodal = self.actuator.footprints is None
-        return WarmStart(self.memory(), self.actuator.points if is_nodal else None)
-
-    def start_from(self, draft: WarmStart, previous: fd.Function) -> None:
-        plan = draft.memory["plan"]
-        if draft.places is not None:
-            plan = along_boundary(plan, draft.places, self.actuator.points)
-        self._take_up(draft.memory | {"plan": plan})
-        self._previous, self._planned_with = previous, self.stepper.symbols.all_present()
-
-    def _take_up(self, memory: dict[str, Any]) -> None:
-        own = self.actuator.own_part(memory["plan"])
-        self._plan = Plan(own, self._plan.areas, self._plan.ranks)
-        self._plan_time = memory["plan_time"]
-        for limit, remembered in zip(self._limits, memory["limits"], strict=True):
-            limit.stiffness, limit.range = remembered
-
-    def _steps(self, state: State, end: float | None) -> int:
-        if end is None and self._horizon == "full":
-            raise InputError("end: a horizon of 'full' needs the time at which the run ends.")
-        self.stepper.admit(state, end)
-        self.actuator.frozen.check()
-        left = math.inf if end is None else self.stepper.grid.count(state.time, end)
-        return int(left if isinstance(self._horizon, str) else min(self._horizon, left))
-
-    def _premises_at(self, state: State, previous: fd.Function, end: float | None) -> list[Array]:
-        clock = np.array([math.inf if end is None else end, float(state.time)])
-        functions = map(values_of, (previous, *(state[name] for name in self.stepper.carried)))
-        return [clock, *functions, *self.stepper.symbols.all_present()]
-
-    def _carried_over(self, state: State, steps: int) -> tuple[int, Plan, fd.Function]:
-        """The steps since the latest plan, that plan from there on, and the flux just before."""
-        plan, latest, previous = self._plan, self._latest, self._previous
-        since = 0.0 if self._plan_time is None else float(state.time) - self._plan_time
-        elapsed = round(since / self.stepper.time_step)
-        if latest is not None and since > 0 and float(state.time) == float(latest.state.time):
-            elapsed = 1  # However short that step was.
-        if elapsed < 0:  # A new run.
-            elapsed, plan, previous = 0, plan.like(self._rest), fd.Function(self.stepper.space)
-        elif elapsed and latest is not None:
-            previous = latest.flux
-        elif not plan.ranks.all_same(self._planned_with, self.stepper.symbols.all_present()):
-            # In a sweep, the last answer must not decide which local minimum is found.
-            plan = plan.like(self._rest)
-        rows = np.minimum(np.arange(elapsed, elapsed + steps), len(plan.values) - 1)
-        return elapsed, Plan(plan.values[rows], plan.areas, plan.ranks), previous
-
-    def _search(
-        self, state: State, end: float | None, elapsed: int, deadline: Deadline
-    ) -> tuple[Window, bool]:
-        for limit in self._limits:
-            limit.begin(
-                state, elapsed, self._typical_cost(state, end) if not limit.stiffness else 0
-            )
-        try:
-            return self._descend(state, end, deadline)
-        except SolveError:
-            if self._is_at_rest(self._plan):
-                raise
+    def _solve(self, search: Multistart, plan: Array, *, is_cold: bool) -> Solution:
+        problem, rest = search.problem, search.problem.space.first_guess[None]
         # The last plan may fail from this state, though another would not.
-        self._planner.failures += 1
-        self._plan = self._plan.like(self._rest)
-        return self._descend(state, end, deadline)
-
-    def _descend(self, state: State, end: float | None, deadline: Deadline) -> tuple[Window, bool]:
-        plan, window, times = self._plan, self._window, [float(state.time)]
-        if window is None or window.steps != len(plan.values) or window.is_scheduled:
-            self._window = window = None  # Free the old tape first.
-            self._window = window = Window(
-                self.actuator, self.cost, self._limits, state, self._previous, plan, end
-            )
+        plans = [plan, rest] if (plan != rest).any() else [plan]
+        if self.stepper.gains_by_inexact_solves:
+            with suppress(SolveError):  # So that no trial depends on what was solved before.
+                problem.evaluate(problem.variables(plan, math.inf))
+            with self.stepper.heat_step.inexactly(self._tolerance):
+                best = self._restarted(search, plans)
+            if best.converged or search.deadline.was_met:
+                problem.evaluate(best.x)
+            else:
+                best = self._restarted(search, [problem.plan(best.x)])
         else:
-            window.move_to(state, self._previous, end)
-        for _ in plan.values:
-            times.append(self.stepper.grid.after(times[-1], end))
+            best = self._restarted(search, plans)
+        if best.violation > TOLERANCE and not self.goal.is_strict:
+            best = self._retreat(problem, best)
+        run, self._expected = problem.latest, None
+        if problem.times[1] == self.stepper.grid.after(problem.times[0], problem.times[-1]) and (
+            problem.space is self._space and np.array_equal(run.x, best.x)
+        ):
+            values = {name: field.values for name, field in run.first.items()}
+            self._expected = self.stepper.state_from(problem.times[1], values)
+        return best
 
-        if self.stepper.gains_by_roughness:
-            window.functional(plan)  # So that no trial depends on what was solved before.
-            with self.stepper.heat_step.roughly(self._planner.tolerance):
-                converged = self._improve(window, times[1:], deadline)
-            window.functional(self._plan)
-            if converged or deadline.was_met:
-                return window, converged
-        return window, self._improve(window, times[1:], deadline)
+    def _restarted(self, search: Multistart, plans: list[Array]) -> Solution:
+        """Go on from any better guess, for as long as the plan lies where slopes are blind."""
+        best = search.from_first(plans, math.inf)
+        for restart in range(_MOST_RESTARTS):
+            if not best.converged:
+                return best
+            guess = search.cheapest(
+                best, *self._guesses(search.problem, best, may_scan=not restart)
+            )
+            better = best if guess is None else search.better(best, guess, 0.0)
+            if better is best:
+                if not restart:
+                    self._warn_if_unresponsive(search.problem, best)
+                return replace(best, converged=not search.deadline.was_met)
+            best = better
+        return replace(best, converged=False)
 
-    def _improve(self, window: Window, times: list[float], deadline: Deadline) -> bool:
-        """Replace the plan by a better one, and say whether that is the best."""
-        plan = self._plan
-        for attempt in range(_MOST_LEAPS):
-            self._plan, converged = self._planner.improve(window.functional, plan, times, deadline)
-            if not converged or attempt == _MOST_LEAPS - 1:
-                break
-            plan = self._leap(window, deadline, may_scan=attempt == 0)
-            if plan is self._plan:
-                return not deadline.was_met
-        return False
-
-    def _is_at_rest(self, plan: Plan) -> bool:
-        return not plan.ranks.any(plan.values != self._rest)
-
-    def _leap(self, window: Window, deadline: Deadline, *, may_scan: bool) -> Plan:
-        """A better plan, if this one lies where the gradient is blind; or else this one."""
-        plan, ranks, fraction = self._plan, self._plan.ranks, window.last_solid_fraction()
-        one_phase = ranks.min(fraction) > 0 or ranks.max(fraction) == 0
-        if may_scan and (one_phase or self._is_at_rest(plan)):
-            flux = self._melting_flux(window.steps)
-            return self._planner.scan(window.functional, plan, flux, deadline)
-        front = fraction[np.abs(fraction - 0.5) < 0.45]
+    def _guesses(
+        self, problem: TrackingProblem, best: Solution, *, may_scan: bool
+    ) -> Iterator[list[Array]]:
+        ranks, solid = self._ranks, problem.latest.last["solid_fraction"].values
+        one_phase = ranks.min(solid) > 0 or ranks.max(solid) == 0
+        if may_scan and (one_phase or (best.x == self._space.first_guess[0]).all()):
+            # Until something has melted, the cost may not respond to a little more heat.
+            for sign in (1, -1):
+                levels = np.clip(sign * self._melting_flux(problem) * _SCAN, *self._bounds)
+                yield [np.full_like(best.x, u) for u in dict.fromkeys(levels[sign * levels > 0])]
+            return
+        front = solid[np.abs(solid - 0.5) < 0.45]
         is_flat = not one_phase and ranks.max(front) - ranks.min(front) < 0.2
         if is_flat and "temperature" not in self.cost.desired:
-            return self._planner.probe(window.functional, plan, deadline)
-        return plan
+            # A flat front passes a whole row of nodes at once. The misfit of the solid fraction
+            # is then a staircase, with a local minimum on each stair.
+            yield from ([np.clip(factor * best.x, *self._bounds)] for factor in _MULTIPLES)
 
-    def _typical_cost(self, state: State, end: float | None) -> float:
-        unheated = State(on_tape(self.stepper.grid.after(state.time, end)), state.fields)
-        return abs(float(self.cost(unheated, self._previous, self._previous))) or 1.0
+    def _warn_if_unresponsive(self, problem: TrackingProblem, best: Solution) -> None:
+        has_tried_the_most = (problem.latest.x == self._bounds[1]).all()
+        if self._has_warned or not (has_tried_the_most and best.value > 0):
+            return
+        problem.evaluate(best.x)
+        if not problem.gradient({}).any():
+            self._has_warned = True
+            warnings.warn(
+                "control.horizon: no flux up to control.max lowers the cost so soon, so none is "
+                "applied. If heating is wanted, look further ahead or add a target temperature.",
+                InputWarning,
+                stacklevel=2,
+            )
 
-    def _melting_flux(self, steps: int) -> float:
+    def _retreat(self, problem: TrackingProblem, best: Solution) -> Solution:
+        """Move a plan towards the least flux until it keeps the limits.
+
+        That flux gives the lowest temperatures and power: if it fails, all do.
+        """
+        least, span = np.full_like(best.x, self._bounds[0]), best.x - self._bounds[0]
+        found, slack = problem.evaluate(least), -math.inf
+        for limit, residuals in zip(self.goal.constraints, found.constraints.values(), strict=True):
+            readings = problem.latest.series[limit.key]
+            for time, row, reading in zip(
+                problem.times[1:], residuals.values, readings, strict=True
+            ):
+                if (slack := max(slack, self._ranks.max(row))) > TOLERANCE:
+                    raise SolveError(
+                        f"{limit.key}: no flux can meet {limit.bound(1, [time])[0]:g} at t = "
+                        f"{time:g}. Even control.min gives {self._ranks.max(reading.values):.4g}. "
+                        "Raise the limit, allow cooling, or look further ahead."
+                    )
+        for attempt in range(_MOST_RESTARTS):
+            span *= min(slack, 0) / (min(slack, 0) - best.violation) * (1 - 0.01 * attempt)
+            best = problem.solution(least + span)
+            if best.violation <= TOLERANCE:
+                return best
+        return problem.solution(least)
+
+    def _melting_flux(self, problem: TrackingProblem) -> float:
         """The flux that would deliver all the latent heat within a window."""
-        area = self._plan.ranks.sum(self.actuator.node_areas)
-        return self.stepper.heat_to_melt() / (area * steps * self.stepper.time_step)
-
-    def _first_step(self, state: State, end: float | None) -> tuple[float, fd.Function, State]:
-        (flux,) = Actuate(self.actuator, 0)(self._plan)
-        after = self.stepper.step(state, flux, end)
-        return (
-            float(self.cost(after, flux, self._previous, is_last=len(self._plan.values) == 1)),
-            flux,
-            after,
-        )
-
-
-def _limits(
-    actuator: Actuator, minimum: float, power: float | None, temperature: float | None
-) -> list[Constraint]:
-    if minimum == -math.inf and (power, temperature) != (None, None):
-        raise InputError("control.min: limits on power or temperature need a finite least flux.")
-    limits: list[Constraint] = [] if power is None else [PowerLimit(actuator, power, minimum)]
-    return limits if temperature is None else [*limits, TemperatureLimit(actuator, temperature)]
-
-
-def _optimizer(name: str, stepper: Stepper, petsc: Mapping[str, Any]) -> Optimizer:
-    if name == "tao":
-        return TaoOptimizer(stepper.symbols.ranks, petsc)
-    if name != "rol":
-        raise InputError(
-            f"solver.optimizer: '{name}' is unknown. {suggestion(name, ['tao', 'rol'])}"
-        )
-    if petsc:
-        raise InputError(
-            f"solver.petsc.{next(iter(petsc))}: is for TAO, but the optimizer is ROL. Remove it."
-        )
-    if find_spec("ROL") is None:
-        raise InputError(
-            "solver.optimizer: ROL is not installed. Run `pip install pyroltrilinos`, or use 'tao'."
-        )
-    from ..optimisers.rol import RolOptimizer
-
-    return RolOptimizer()
+        area, duration = self._ranks.sum(self.actuator.node_areas), np.ptp(problem.times)
+        return self.stepper.heat_to_melt() / (area * float(duration))

@@ -25,6 +25,8 @@ class Decision:
     evaluations: int
     converged: bool
     inputs: dict[str, float] = field(default_factory=dict)
+    #: The one that made the plan: "gauss-newton", "tao" or "rol".
+    optimizer: str | None = None
     #: The trials that the search lost to failed steps. With any, a better plan may exist.
     failed_trials: int = 0
     #: The keys of the inputs whose effect the search cannot see. Likewise.
@@ -47,6 +49,8 @@ class WarmStart:
 
 
 class Strategy(ABC):
+    """Whatever gives the time loop the settings of each step: a controller, or a playback."""
+
     stepper: Stepper
     actuator: Actuator | None
     goal: Goal
@@ -74,11 +78,11 @@ class Strategy(ABC):
     @abstractmethod
     def recall(self, memory: dict[str, Any], latest: Decision) -> None: ...
 
-    def draft(self) -> WarmStart:
+    def warm_start(self) -> WarmStart:
         return WarmStart(self.memory())
 
-    def start_from(self, draft: WarmStart, previous: fd.Function) -> None:  # noqa: B027
-        """Begin the next search there. ``previous`` is the flux of the step before."""
+    def start_from(self, start: WarmStart) -> None:  # noqa: B027
+        """Begin the next search there."""
 
 
 class FluxStrategy(Strategy):

@@ -56,9 +56,9 @@ class Playback(Strategy):
         pairs = list(
             zip(self.goal.inputs, self._values[min(row, len(self._ends) - 1)], strict=True)
         )
-        for knob, value in pairs:
-            write(knob.value, value)
-        return {knob.name: float(value) for knob, value in pairs}
+        for each, value in pairs:
+            write(each.value, value)
+        return {each.name: float(value) for each, value in pairs}
 
     def _decision(self, state: State, flux: fd.Function, inputs: dict[str, float]) -> Decision:
         return Decision(

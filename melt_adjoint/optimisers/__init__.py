@@ -1,1 +1,1 @@
-"""Minimise a reduced functional within bounds, with TAO or ROL."""
+"""Minimise a nonlinear program by Gauss-Newton, TAO or ROL. Nothing here knows of a PDE."""

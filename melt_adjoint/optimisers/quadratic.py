@@ -1,50 +1,31 @@
-"""The quadratic program of one Gauss-Newton step, solved by PIQP."""
+"""The quadratic program of one Gauss-Newton step, solved by PIQP (Schwan et al., 2023)."""
 
-from dataclasses import dataclass
+from contextlib import suppress
 
 import numpy as np
 import piqp
 
 from ..arrays import Array
 from ..errors import SolveError
-from ..upstream import Indices
+from .program import LinearConstraints
 
-
-@dataclass(frozen=True)
-class Rows:
-    """Linear functions of the step, ``values + slopes @ step``, each of some group."""
-
-    values: Array
-    slopes: Array
-    groups: Indices
-
-    @classmethod
-    def none(cls, variables: int) -> "Rows":
-        return cls(np.zeros(0), np.zeros((0, variables)), np.zeros(0, dtype=np.intp))
-
-    def worst(self, count: int, step: Array | None = None) -> Array:
-        """The largest in each of so many groups."""
-        found = np.full(count, -np.inf)
-        np.maximum.at(
-            found, self.groups, self.values if step is None else self.values + self.slopes @ step
-        )
-        return found
+#: Rounding may keep a badly scaled program from the first.
+_TOLERANCES = (1e-9, 1e-7)
 
 
 def best_step(
     gradient: Array,
     hessian: Array,
-    soft: Rows,
+    soft: LinearConstraints,
     prices: Array,
-    floors: Array,
     hard: tuple[Array, Array, Array],
     box: tuple[Array, Array],
-) -> Array:
-    """Minimise the quadratic, plus each group's price times the largest of its floor and rows.
+) -> Array | None:
+    """Minimise the quadratic, plus each group's price times its excess. None if it is not solved.
 
     The step stays within the box, and ``hard`` holds a matrix and the bounds on its product.
     """
-    if not all(np.isfinite(part).all() for part in (gradient, hessian, soft.values, soft.slopes)):
+    if not all(np.isfinite(part).all() for part in (gradient, hessian, soft.values, soft.jacobian)):
         raise SolveError(
             "the cost or a limit overflows. Give each input a min and a max that it could really "
             "take."
@@ -54,9 +35,9 @@ def best_step(
     size, step = np.where(is_free, np.maximum(-low, high), 0)[is_free], np.where(is_free, 0, low)
     if not is_free.any():
         return step
-    slopes, values = soft.slopes[:, is_free] * size, soft.values + soft.slopes @ step
+    slopes, values = soft.jacobian[:, is_free] * size, soft.values + soft.jacobian @ step
     # A row matters only if, somewhere in the box, it is above all that its group is sure to reach.
-    reach, least = np.abs(slopes).sum(axis=1), floors.copy()
+    reach, least = np.abs(slopes).sum(axis=1), np.zeros(len(prices))
     np.maximum.at(least, soft.groups, values - reach)
     matters = values + reach >= least[soft.groups]
     used, groups = np.unique(soft.groups[matters], return_inverse=True)
@@ -80,7 +61,6 @@ def best_step(
     )
 
     solver = piqp.DenseSolver()
-    solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = 1e-9
     bounded = np.hstack([matrix[moves] / norms[moves, None], np.zeros((moves.sum(), extra))])
     solver.setup(
         curvature / scale,
@@ -91,15 +71,18 @@ def best_step(
         x_l=np.r_[low[is_free] / size, np.zeros(extra)],
         x_u=np.r_[high[is_free] / size, np.full(extra, np.inf)],
     )
-    status = solver.solve()
-    # Short of its tolerance, the step is still a fair one, and the true cost judges it.
-    if status not in (piqp.PIQP_SOLVED, piqp.PIQP_MAX_ITER_REACHED):
-        raise SolveError(f"the optimiser's quadratic program failed ({status.name})")
-    step[is_free] = solver.result.x[:count] * size
-    return np.clip(step, low, high)
+    for tolerance in _TOLERANCES:
+        solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = tolerance
+        if solver.solve() == piqp.PIQP_SOLVED:
+            step[is_free] = solver.result.x[:count] * size
+            return np.clip(step, low, high)
+    return None
 
 
 def _convex(matrix: Array) -> Array:
     """A user's own term may bend the wrong way."""
+    with suppress(np.linalg.LinAlgError):
+        np.linalg.cholesky(matrix + (1e-13 * np.abs(matrix).max() + 1e-300) * np.eye(len(matrix)))
+        return matrix
     values, vectors = np.linalg.eigh(matrix)
     return (vectors * np.maximum(values, 0)) @ vectors.T

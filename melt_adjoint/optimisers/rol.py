@@ -42,8 +42,8 @@ class _Finished(Exception):
     """Leaves ROL's loop, whose own tests know nothing of kinks."""
 
 
-class _Vector(ROL.Vector):
-    """A search's x, whose Euclidean inner product is that of L2 on the boundary."""
+class _RolVector(ROL.Vector):
+    """A search's scaled variables, as ROL handles them."""
 
     def __init__(self, values: Array, ranks: Ranks, size: int) -> None:
         super().__init__()
@@ -86,39 +86,43 @@ class _Vector(ROL.Vector):
         return fold(self._ranks.comm.allgather(fold(self.values.tolist())))
 
 
-class _Objective(ROL.Objective):
+class _RolObjective(ROL.Objective):
+    """A search's cost, as ROL calls it."""
+
     def __init__(self, search: Search, scale: float) -> None:
         super().__init__()
         self._search, self._scale = search, scale
         self._iteration = -1
 
-    def value(self, x: _Vector, tolerance: float) -> float:
+    def value(self, x: _RolVector, tolerance: float) -> float:
         return self._scale * self._search.evaluate(x.values).cost
 
-    def gradient(self, result: _Vector, x: _Vector, tolerance: float) -> None:
+    def gradient(self, result: _RolVector, x: _RolVector, tolerance: float) -> None:
         result.values = self._scale * self._search.evaluate(x.values).gradient
 
-    def update(self, x: _Vector, kind: Any, iteration: int) -> None:
+    def update(self, x: _RolVector, kind: Any, iteration: int) -> None:
         if iteration > self._iteration:
             self._iteration = iteration
             if self._search.accept(x.values):
                 raise _Finished
 
 
-class RolOptimizer:
+class RolOptimiser:
+    """Runs a search with ROL's projected L-BFGS (Bertsekas, 1982; Nocedal, 1980)."""
+
     def __init__(self) -> None:
         self._curvature = 0.0
 
     def minimise(self, search: Search) -> None:
         ranks, size = search.ranks, int(search.ranks.sum(np.ones_like(search.start)))
         x, lower, upper = (
-            _Vector(np.clip(values, -_FAR, _FAR), ranks, size)
+            _RolVector(np.clip(values, -_FAR, _FAR), ranks, size)
             for values in (search.start, search.lower, search.upper)
         )
         # ROL's first step is the gradient itself, so the cost is scaled to make that a fair one.
         first = search.evaluate(search.start)
         guess = ranks.dot(first.gradient, first.gradient) / (abs(first.cost) or 1)
-        objective = _Objective(search, 1 / (self._curvature or guess or 1))
+        objective = _RolObjective(search, 1 / (self._curvature or guess or 1))
         bounds = ROL.Bounds(lower, upper, 1e-6)
         problem = ROL.OptimizationProblem(objective, x, bnd=bounds)
         # ROL does not keep its arguments alive, so each has a name here.

@@ -1,88 +1,92 @@
-"""What every optimiser shares: the scaled problem, the best point so far, and when to stop."""
+"""What TAO and ROL share: the scaled problem, the best point so far, and when to stop."""
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
-from pyadjoint import ReducedFunctional
 
 from ..arrays import Array
 from ..errors import SolveError
 from ..ranks import Ranks
-from .plan import Plan
+from .program import Deadline, FeasibleSet
 
 MOST_ITERATIONS = 1000
 _STALLED_STEPS = 4
 _SHORT_STEP = 30  # In tolerances.
+_STIFF = 1e-2  # Of the tolerance, for the steps on a stiff function.
+_PATIENCE = 20  # So many iterations that gain less than the noise, on average, are the end.
 
 
 class OutOfTime(Exception):
     """Leaves an optimiser's loop."""
 
 
-class Deadline:
-    def __init__(self, seconds: float | None, ranks: Ranks) -> None:
-        self._asked = time.perf_counter()
-        self._end = None if seconds is None else self._asked + seconds
-        self._ranks = ranks
-        #: Whether any work has been left undone for lack of time.
-        self.was_met = False
+class SmoothFunction(Protocol):
+    """What a search minimises. Its derivatives are those at the latest point."""
 
-    def is_near(self) -> bool:
-        """Whether work as long as that since the last call would pass it. Collective."""
-        if self._end is None:
-            return False
-        before, self._asked = self._asked, time.perf_counter()
-        self.was_met |= self._ranks.any(2 * self._asked - before > self._end)
-        return self.was_met
+    ranks: Ranks
+    #: A change in its value that means nothing.
+    noise: float
+    #: Whether a penalty bends it far more in some directions, so that short steps prove little.
+    is_stiff: bool
+
+    def value(self, x: Array) -> float: ...
+
+    def gradient(self) -> Array: ...
+
+    def hessian_product(self, direction: Array) -> Array: ...
 
 
 @dataclass(frozen=True)
 class Trial:
+    """A point that has been evaluated."""
+
     x: Array
     cost: float
     gradient: Array
+    noise: float = 0.0
 
 
 class Search:
-    """One minimisation of a reduced functional within bounds.
+    """One minimisation of a function within bounds.
 
-    The optimiser sees x, the flux scaled so that its Euclidean norm is the root mean square over
-    the boundary in units of ``flux_scale``. No tolerance then depends on the mesh.
+    The optimiser sees variables whose Euclidean norm is the root mean square of the function's own,
+    each in its scale. No tolerance then depends on the mesh or the step. The first rank holds them.
     """
 
     def __init__(
         self,
-        functional: ReducedFunctional,
-        start: Plan,
-        bounds: tuple[float, float],
-        flux_scale: float,
+        function: SmoothFunction,
+        start: Array,
+        feasible: FeasibleSet,
         tolerance: float,
         deadline: Deadline,
     ) -> None:
-        self.ranks = start.ranks
-        self.evaluations = self.failures = 0
+        self.ranks = function.ranks
         self._has_settled = self.may_restart = False
         #: The curvature of the cost along the first step that had any.
         self.first_curvature = 0.0
         #: The size of the gradient at the latest iterate, where no bound blocks it.
         self.slope = 0.0
-        self._functional = functional
-        self._plan = start
-        self._bounds = bounds
-        self._tolerance = tolerance
-        self._deadline = deadline
-        shares = np.broadcast_to(start.areas / self.ranks.sum(start.areas), start.values.shape)
-        self._scale = (np.sqrt(shares / len(shares)) / flux_scale).ravel()
-        self.lower, self.upper = (bound * self._scale for bound in bounds)
-        self.start = np.clip(start.values.ravel() * self._scale, self.lower, self.upper)
+        self._function, self._feasible = function, feasible
+        self._tolerance, self._deadline = tolerance, deadline
+        self._own = slice(None if self.ranks.comm.rank == 0 else 0)
+        self._scale = (np.sqrt(feasible.shares) / feasible.scales)[self._own]
+        # The size of the variables counts from here, and not from a zero that they cannot reach.
+        self._origin = np.clip(0, feasible.lower, feasible.upper)[self._own]
+        self.lower, self.upper, x = (
+            (values[self._own] - self._origin) * self._scale
+            for values in (feasible.lower, feasible.upper, start)
+        )
+        self.start = self._first = np.clip(x, self.lower, self.upper)
+        self._costs: list[float] = []
         self._latest: Trial | None = None
         self._best: Trial | None = None
         self._failure: Trial | None = None
         self._iterates: list[Trial] = []
         self._size = self._first_slope = 0.0
-        self._curvature = np.inf
+        self._curvature = self._cost_at_failure = np.inf
         self._bracketed = False
 
     @property
@@ -96,25 +100,28 @@ class Search:
         """By a test of its own, which the user has asked for."""
         self._has_settled = True
 
-    def plan(self, x: Array) -> Plan:
-        values = np.clip(x / self._scale, *self._bounds)
-        return self._plan.like(values.reshape(self._plan.values.shape))
+    @property
+    def has_moved(self) -> bool:
+        assert self._best is not None
+        return self._norm(self._best.x - self._first) > _SHORT_STEP * self._reach
+
+    def _unscaled(self, x: Array) -> Array:
+        values = self.ranks.from_root(x / self._scale + self._origin)
+        return np.clip(values, self._feasible.lower, self._feasible.upper)
 
     def evaluate(self, x: Array) -> Trial:
         if self._latest is None or not self.ranks.same(self._latest.x, x):
             if self._latest is not None and self._deadline.is_near():
                 raise OutOfTime
-            self.evaluations += 1
             try:
-                cost = float(self._functional(self.plan(x)))
+                cost = self._function.value(self._unscaled(x))
             except SolveError:
                 if self._best is None:
                     raise
-                self.failures += 1
                 self._latest = self._failure = self._turn_back(x, self._best)
                 return self._latest
-            gradient = self._functional.derivative().values.ravel() / self._scale
-            self._latest = trial = Trial(x.copy(), cost, gradient)
+            gradient = self._function.gradient()[self._own] / self._scale
+            self._latest = trial = Trial(x.copy(), cost, gradient, self._function.noise)
             if self._best is not None and self._is_near(trial, self._best):
                 self._bracketed |= self._brackets(trial, self._best)
             else:
@@ -134,8 +141,8 @@ class Search:
 
         def times(direction: Array) -> Array:
             self.evaluate(x)  # The tape may since have been at a point that was rejected.
-            change = self._plan.like((direction / self._scale).reshape(self._plan.values.shape))
-            return self._functional.hessian(change).values.ravel() / self._scale
+            change = self.ranks.from_root(direction / self._scale)
+            return self._function.hessian_product(change)[self._own] / self._scale
 
         return times
 
@@ -157,10 +164,20 @@ class Search:
         blocked = np.where(trial.gradient > 0, x <= self.lower, x >= self.upper)
         self.slope = slope = self._norm(np.where(blocked, 0, trial.gradient))
         self._first_slope = self._first_slope or slope
+        strictness = _STIFF if self._function.is_stiff else 1.0
         # A long step may have taken its curvature from another piece.
         settled = len(self._iterates) > 1 and self._is_near(trial, self._iterates[-2], _SHORT_STEP)
-        close = settled and np.isfinite(self._curvature) and slope <= self._reach * self._curvature
-        stalled = len(self._iterates) > _STALLED_STEPS and self._is_near(trial, self._iterates[0])
+        close = (
+            settled
+            and np.isfinite(self._curvature)
+            and slope <= strictness * self._reach * self._curvature
+        )
+        stalled = len(self._iterates) > _STALLED_STEPS and self._is_near(
+            trial, self._iterates[0], strictness
+        )
+        self._costs = [*self._costs[-_PATIENCE:], trial.cost]
+        if len(self._costs) > _PATIENCE:
+            stalled |= 0 <= self._costs[0] - trial.cost < _PATIENCE * trial.noise
         self._has_settled = bool(slope <= 1e-9 * self._first_slope or close or stalled)
         assert self._best is not None
         if (
@@ -180,18 +197,21 @@ class Search:
         Otherwise a search that has still found a better point may start again from there.
         """
         assert self._best is not None
-        self._has_settled = self._bracketed
+        self._has_settled = bool(self._bracketed)
         moved = not self.ranks.same(self._best.x, self.start)
+        if self._function.is_stiff:  # A kink may run along a valley.
+            gain, self._cost_at_failure = self._cost_at_failure - self._best.cost, self._best.cost
+            self._has_settled = bool(gain <= self._best.noise or (self._bracketed and not moved))
         self.may_restart = moved and not self._has_settled
         self.start, self._iterates = self._best.x, []
 
-    def finish(self) -> Plan:
-        """The best plan, at which the tape is left."""
+    def finish(self) -> Array:
+        """The best point, at which the function is left."""
         assert self._best is not None
-        plan = self.plan(self._best.x)
+        x = self._unscaled(self._best.x)
         if self._best is not self._latest:
-            self._functional(plan)
-        return plan
+            self._function.value(x)
+        return x
 
     @property
     def _reach(self) -> float:

@@ -35,17 +35,19 @@ _DEFAULTS = {
     "tao_grtol": 0.0,
     "tao_gttol": 0.0,
 }
-_FIRST_CHANGE = 0.1  # Of the plan, at most; from rest, the flux's scale.
+_FIRST_CHANGE = 0.1  # Of the variables, at most; from rest, their scale.
 _SCALES = 1e-7, 100.0  # PETSc keeps the first step, over the gradient, within these.
 _Reason = PETSc.TAO.ConvergedReason
 
 
-class TaoOptimizer:
+class TaoOptimiser:
+    """Runs a search with one of TAO's bounded types: by default L-BFGS (Nocedal, 1980)."""
+
     def __init__(self, ranks: Ranks, options: Mapping[str, Any]) -> None:
         kind = options.get("tao_type", _DEFAULTS["tao_type"])
         if kind not in BOUNDED_TYPES:
             raise InputError(
-                f"solver.petsc.tao_type: '{kind}' is not a TAO type that keeps the flux within its "
+                f"solver.petsc.tao_type: '{kind}' is not a TAO type that keeps within "
                 f"bounds. {suggestion(kind, BOUNDED_TYPES)}"
             )
         self._ranks = ranks
@@ -125,6 +127,8 @@ class TaoOptimizer:
 
 
 class _Hessian:
+    """The context of a PETSc matrix that is known by its products alone."""
+
     times: Callable[[Array], Array]
     added = 0.0  # To the diagonal, where TAO finds negative curvature.
 

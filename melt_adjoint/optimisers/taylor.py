@@ -9,7 +9,6 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import SolveError, SolveWarning
-from .gauss_newton import Model
 
 #: How far a slope may be from the difference, as a share of the larger.
 AGREEMENT = 1e-3
@@ -26,7 +25,7 @@ Outputs = Callable[[float], Array]
 
 @dataclass(frozen=True)
 class SlopeTest:
-    """Of one input. ``error`` is relative, and the largest among the outputs."""
+    """The result for one input. ``error`` is relative, and the largest among the outputs."""
 
     key: str
     error: float
@@ -49,7 +48,7 @@ class SlopeTest:
 
 @dataclass(frozen=True)
 class GradientTest:
-    """``changes_phase`` says whether anything melts or freezes at the point of the test."""
+    """The results for all inputs, and whether anything melts or freezes at the point tested."""
 
     slopes: list[SlopeTest]
     changes_phase: bool
@@ -95,33 +94,6 @@ def compare(key: str, expected: Outputs, fresh: Outputs, sizes: Array) -> SlopeT
     here = fresh(0.0)
     has_effect = any((np.abs(far - here) > _SLIGHT**2 * sizes).any() for far in _leaps(fresh))
     return replace(test, has_effect=has_effect, is_seen=not has_effect)
-
-
-def compare_model(
-    key: str,
-    here: Model,
-    fresh: Callable[[Array], Model],
-    direction: Array,
-    bounds: tuple[Array, Array],
-) -> SlopeTest:
-    """For a model's cost, and for the worst of its rows in each group."""
-    groups = len(here.weights)
-    used = np.isfinite(here.rows.worst(groups)) & (np.arange(groups) > 0)
-
-    def outputs(model: Model, step: Array) -> Array:
-        cost = model.value + model.gradient @ step + model.peak(step)
-        return np.r_[cost, model.rows.worst(groups, step)[used]]
-
-    def along(step: float) -> Array:
-        return np.clip(here.x + step * direction, *bounds)
-
-    still = np.zeros_like(direction)
-    return compare(
-        key,
-        lambda step: outputs(here, along(step) - here.x),
-        lambda step: outputs(fresh(along(step)), still),
-        np.abs(outputs(here, still)) + np.r_[here.noise, np.ones(used.sum())],
-    )
 
 
 def _leaps(fresh: Outputs) -> Iterator[Array]:

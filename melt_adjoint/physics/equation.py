@@ -203,10 +203,8 @@ class HeatEquation:
 
     def _kirchhoff(self, material: Material, phases: Phases) -> tuple[Expr, Expr]:
         """A conductivity and a potential. Where it can, the potential takes all that T changes."""
-        T, phases = (
-            self._problem.data.temperature,
-            phases if material.melts else by_phase(phases.solid),
-        )
+        T = self._problem.data.temperature
+        phases = phases if material.melts else by_phase(phases.solid)
         if any(depends_on(phase, T) for phase in phases):
             solid, liquid = (self._coefficient(ufl.as_ufl(at(phase, T))) for phase in phases)
             blend = (

@@ -23,7 +23,7 @@ Field: TypeAlias = Value | Callable[[Expr], Value] | Table | RecordedFlux
 
 
 @dataclass(frozen=True)
-class Given:
+class GivenField:
     """A field from the user, with its name for messages and the range that it must keep to."""
 
     name: str

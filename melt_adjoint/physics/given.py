@@ -9,7 +9,7 @@ from ufl.core.expr import Expr
 
 from ..calculus import depends_on, leaves, unknown
 from .domain import Domain
-from .fields import Given, expression, kind_of
+from .fields import GivenField, expression, kind_of
 from .units import absolute_zero
 
 _SAMPLED = ("temperature", "solid_fraction", "conductivity", "conductance", "velocity", "gravity")
@@ -26,10 +26,12 @@ class GivenData:
         #: What stands for the temperature in a field that depends on it.
         self.temperature = unknown()
         #: The fields that do not depend on the temperature, and those that do.
-        self.fields: list[Given] = []
-        self.curves: list[Given] = []
+        self.fields: list[GivenField] = []
+        self.curves: list[GivenField] = []
 
-    def describe(self, field: Any, name: str, shape: tuple[int, ...] = (), **limits: Any) -> Given:
+    def describe(
+        self, field: Any, name: str, shape: tuple[int, ...] = (), **limits: Any
+    ) -> GivenField:
         """A user's field as a UFL expression, with the range that its name and ``limits`` imply."""
         if name.endswith(("temperature", "ambient")):
             limits |= {"low": self.absolute_zero, "is_temperature": True}
@@ -41,7 +43,7 @@ class GivenData:
         found = expression(
             field, self.domain, self.time, name, shape, limits.get("boundary"), temperature
         )
-        given = Given(name, found, **limits)
+        given = GivenField(name, found, **limits)
         return replace(given, is_sampled=not given.is_initial and kind_of(name) in _SAMPLED)
 
     def add(self, field: Any, name: str, shape: tuple[int, ...] = (), **limits: Any) -> Any:

@@ -14,7 +14,7 @@ from ufl.core.expr import Expr
 from ..errors import InputError, InputWarning
 from .curves import Curve
 from .domain import Domain, Part
-from .fields import Given, Value, present
+from .fields import GivenField, Value, present
 from .given import GivenData
 from .material import Material, Phases, by_phase
 from .units import warn_of_other_unit
@@ -87,7 +87,7 @@ def _add_curve(
     if name.startswith(("density", "heat_capacity")) and not data.is_uniform(found):
         raise InputError(f"{key}.{name}: may vary with the temperature, but not in space or time.")
     phase = next((phase for phase in Phases._fields if phase in name), None)
-    given = Given(f"{key}.{name}", found, low, low_allowed=False, cells=cells, phase=phase)
+    given = GivenField(f"{key}.{name}", found, low, low_allowed=False, cells=cells, phase=phase)
     data.curves.append(given)
 
 

@@ -8,25 +8,32 @@ import numpy as np
 from pyadjoint import no_annotations
 
 from ..arrays import read, write
-from ..control.goals.goal import Tally
-from ..control.goals.quantities import seen
+from ..control.goals.limits import Tally
+from ..control.goals.quantities.base import Quantity, StepOutputs, at_points
+from ..control.goals.quantities.heat import Energy, HeatRemoved
+from ..control.goals.quantities.melt import LiquidVolume, MeltedShare
 from ..control.march import Instant
 from ..control.variables.inputs import set_to
 from ..errors import InputWarning
-from ..steps import sampling
 from ..steps.adaptation.transfer import Transfer
 from ..steps.flow.instability import Instability
 from ..steps.heat.balance import Balance
 from ..steps.state import State
 from ..steps.stepper import Stepper
 from ..taping.nodal.functions import NodalFunction
+from ..taping.tape import Values, values_of
 
 # The pull-back conserves heat only to first order. The error of its first step fades with more.
 _LARGE_ERROR, _LARGE_BY_PULL_BACK, _LARGE_AT_ITS_END = 0.01, 0.25, 0.03
 
 
 class History:
-    """Measures the instants of one run. Give `record` every one of them, in order."""
+    """Measures the instants of one run. Give `record` every one of them, in order.
+
+    Args:
+        stepper: The one that the run uses.
+        probes: Points at which to read the temperature and the solid fraction.
+    """
 
     @no_annotations
     def __init__(self, stepper: Stepper, probes: Sequence[Sequence[float]] = ()) -> None:
@@ -40,18 +47,32 @@ class History:
         self.tallies: list[Tally] = []
         problem, equation = stepper.problem, stepper.equation
         if problem.controlled:
-            self._areas = stepper.places.sizes(tuple(side.number for side in problem.controlled))
+            self._areas = stepper.integration_domains.sizes(
+                tuple(side.number for side in problem.controlled)
+            )
         gap = stepper.law.complementarity(equation.temperature, equation.solid_fraction)
         self._complementarity = NodalFunction(stepper.symbols.adopt(gap), stepper.symbols)
+        kinds: dict[str, type[Quantity]] = {"energy_input": Energy, "heat_removed": HeatRemoved}
+        if self._ranks.any(stepper.meltable_volumes > 0):
+            kinds |= {"liquid_volume": LiquidVolume, "melted_share": MeltedShare}
+        self._quantities = {name: kind(stepper, name) for name, kind in kinds.items()}
+        self._no_flux = Values(np.zeros_like(stepper.volumes))
         self._places, self._probes = probes, None
         if len(probes):
-            self._probes = sampling.probes(problem.domain, probes, "output.probes")
+            self._probes = at_points(stepper, probes, "output.probes")
 
     @no_annotations
     def record(self, instant: Instant) -> dict[str, float]:
-        """The row for this instant, the same on every rank."""
-        knobs = instant.goal.inputs if instant.goal and instant.inputs else ()
-        with set_to({knob.value: instant.inputs[knob.name] for knob in knobs}):
+        """Measure an instant.
+
+        Args:
+            instant: The next that `march` has yielded.
+
+        Returns:
+            Its row, by column. It is the same on every rank.
+        """
+        inputs = instant.goal.inputs if instant.goal and instant.inputs else ()
+        with set_to({each.value: instant.inputs[each.name] for each in inputs}):
             return self._row(instant)
 
     def moved(self, stepper: Stepper, transfer: Transfer, latest: State) -> "History":
@@ -76,13 +97,16 @@ class History:
         self.balance = self.balance or Balance(stepper, state)
         before = self.balance.latest
         flows = self.balance.heat_flows(state, instant.flux)
-        length, sides = instant.time - float(before.time), stepper.problem.sides
-        self.energy_input += length * sum(max(flow, 0) for flow in flows.values())
-        self.heat_removed += length * sum(max(-flow, 0) for flow in flows.values())
+        length, sides = stepper.grid.length(before.time, state.time), stepper.problem.sides
+        flux = self._no_flux if instant.flux is None else instant.flux
+        step = StepOutputs(before, state, length or 1.0, flux, lambda: flows)
+        found = {name: float(quantity(step)) for name, quantity in self._quantities.items()}
+        self.energy_input += found["energy_input"]
+        self.heat_removed += found["heat_removed"]
         row = {
             "step": instant.step,
             "time": instant.time,
-            "liquid_volume": ranks.dot(stepper.meltable, liquid),
+            "liquid_volume": found.get("liquid_volume", 0.0),
             "stored_heat": self.balance.stored_heat(state),
             "temperature_max": ranks.max(temperature),
             **{f"heat_flow_{side.name}": flows.get(side.name, 0.0) for side in sides},
@@ -90,8 +114,8 @@ class History:
             **self._probe(state),
         }
         self._warn_if_unbalanced(row["energy_error"], instant)
-        if self.balance.smearing and not instant.remaining:
-            self.balance.smearing.check()
+        if self.balance.numerical_diffusion and not instant.remaining:
+            self.balance.numerical_diffusion.check()
         # A check costs as much as several steps, so they are ever further apart.
         if (
             self._instability
@@ -105,17 +129,20 @@ class History:
             row["speed_max"] = ranks.max(np.linalg.norm(velocity, axis=1))
         if stepper.flow_step is not None:
             row["recovered"] = int(instant.time in stepper.flow_step.recovered)
-        row["melted_share"] = row["liquid_volume"] / (ranks.sum(stepper.meltable) or 1)
+        row["melted_share"] = found.get("melted_share", 0.0)
         row["energy_input"], row["heat_removed"] = self.energy_input, self.heat_removed
+        for name in stepper.problem.states:
+            if isinstance(state[name], float):
+                row[name] = float(state[name])
+            else:
+                row[f"{name}_min"], row[f"{name}_max"] = ranks.span(read(state[name]))
         if (goal := instant.goal) is not None:
             row |= {k.COLUMN + k.name: instant.inputs[k.name] for k in goal.inputs}
             row |= goal.errors(instant.time, temperature, liquid)
             row |= goal.strays(instant.time, liquid)
             if goal.flux_bounds is not None and instant.decision is not None:
                 row["control_min"], row["control_max"] = instant.decision.extremes
-            if goal.watches:
-                now = seen(state, length or 1.0, flows, instant.flux)
-                row |= goal.readings(seen(before), now, self.tallies)
+            row |= goal.readings(step, self.tallies)
         return row
 
     def _control(self, instant: Instant) -> dict[str, float]:
@@ -132,7 +159,7 @@ class History:
             }
         )
         return row | {
-            "complementarity": ranks.dot(stepper.meltable, gap),
+            "complementarity": ranks.dot(stepper.meltable_volumes, gap),
             "evaluations": instant.evaluations or 0,
             "converged": int(bool(instant.converged)),
         }
@@ -157,15 +184,8 @@ class History:
     def _probe(self, state: State) -> dict[str, float]:
         if self._probes is None:
             return {}
-        readings = [
-            self._probes.times(read(field)) for field in (state.temperature, state.solid_fraction)
-        ]
-        row: dict[str, float] = {}
-        for probe, (temperature, fraction) in enumerate(
-            zip(*self._ranks.comm.bcast(readings), strict=True), 1
-        ):
-            row |= {
-                f"temperature_{probe}": float(temperature),
-                f"solid_fraction_{probe}": float(fraction),
-            }
-        return row
+        readings = {
+            n: values_of(*self._probes(state[n])) for n in ("temperature", "solid_fraction")
+        }
+        probes = range(len(self._places))
+        return {f"{n}_{i + 1}": float(found[i]) for i in probes for n, found in readings.items()}

@@ -69,9 +69,9 @@ class Stepper:
         self.space = space = problem.domain.space
         self.symbols = symbols = Symbols(space, problem.time, self.time_step)
         self.law = phase_law(problem, number(smoothing, "solver.smoothing", 0), heaviside)
-        self.places = IntegrationDomains(problem.domain)
-        self.volumes = self.places.sizes(None)
-        self.averages = Averages(self.places, symbols)
+        self.integration_domains = IntegrationDomains(problem.domain)
+        self.volumes = self.integration_domains.sizes(None)
+        self.averages = Averages(self.integration_domains, symbols)
         #: How a given velocity acts; None without one.
         self.advection = advection_scheme(problem, advection)
         inflow = problem.inflow and self._inflow(*problem.inflow)
@@ -107,8 +107,8 @@ class Stepper:
             capacity = problem.leading_region.material.typical_heat_capacity
             slow_speed = problem.conductivity_scale / capacity / problem.domain.shortest_side
             self.flow_step = FlowStep(symbols, self.heat_step, equation, slow_speed)
-        #: Whether `HeatStep.roughly` saves work. The flow's iteration needs the heat exactly.
-        self.gains_by_roughness = equation.flow is None and is_large(
+        #: Whether `HeatStep.inexactly` saves work. The flow's iteration needs the heat exactly.
+        self.gains_by_inexact_solves = equation.flow is None and is_large(
             space.dim(), problem.domain.dimension
         )
         laws = (equation.temperature, equation.solid_fraction)
@@ -127,7 +127,7 @@ class Stepper:
                 symbols, problem.domain, self._velocity, inflow=bool(self.inflow)
             )
         self._initial = InitialEnthalpy(problem, self.law, symbols, problem.initial)
-        self._declared = DeclaredStates(problem, equation, self.places, symbols)
+        self._declared = DeclaredStates(problem, equation, self.integration_domains, symbols)
         self._no_flux = fd.Function(space, name="flux")
         self.validator = Validator(problem, symbols, self.carried)
         for name, value in {"time.step": time_step, "solver.smoothing": smoothing}.items():
@@ -160,7 +160,7 @@ class Stepper:
         return not (self._initial.reads | self._declared.start_reads).isdisjoint(functions)
 
     @cached_property
-    def meltable(self) -> Array:
+    def meltable_volumes(self) -> Array:
         """The volume round each node that can melt."""
         share = self.symbols.adopt(self.law.melting_share)
         return self.volumes * NodalFunction(share, self.symbols).now()
@@ -278,10 +278,10 @@ class Stepper:
             raise InputError("flux: the problem has no controlled boundary to take it. Name one.")
         if flux is not None and self._as_function(flux) is not flux:
             raise InputError("flux: give a Firedrake function in the stepper's `space`.")
-        self.admit(state, end)
+        self.validate_step(state, end)
         return self.validator.result(self.step(state, self._no_flux if flux is None else flux, end))
 
-    def admit(self, state: State, end: float | None) -> None:
+    def validate_step(self, state: State, end: float | None) -> None:
         """Refuse what would make the next step from this state wrong."""
         if end is not None and self.grid.count(state.time, number(end, "end")) < 1:
             raise InputError(f"end: {end:g} is not after the state's time, {state.time:g}.")
@@ -367,7 +367,9 @@ class Stepper:
         for given in self.problem.given:
             if not given.is_initial:
                 usual = temperatures if given.is_temperature else (0.0,)
-                Resolution(given, self.places, self.symbols, usual).check(np.array(times))
+                Resolution(given, self.integration_domains, self.symbols, usual).check(
+                    np.array(times)
+                )
 
     def _as_function(self, field: Expr) -> fd.Function | None:
         """A P1 function as it is, or a plain number as one."""
@@ -380,7 +382,9 @@ class Stepper:
         return Nodal(self.symbols, inputs, {self.equation.enthalpy: self.symbols.adopt(enthalpy)})
 
     def _inflow(self, temperature: Expr | None, solid_fraction: Expr) -> Expr:
-        fraction = mean_at_instant("flow.inflow", solid_fraction, self.places, self.symbols)
+        fraction = mean_at_instant(
+            "flow.inflow", solid_fraction, self.integration_domains, self.symbols
+        )
         if temperature is None:
             return self.law.enthalpy_while_melting(fraction)
         return self.law.enthalpy_of(at_nodes(temperature, self.symbols), fraction)

@@ -7,8 +7,6 @@ from contextlib import contextmanager
 from dataclasses import replace
 from itertools import chain
 
-import firedrake as fd
-
 from ..cases.build import Job
 from ..cases.geometry import Geometry
 from ..cases.schema import Case
@@ -68,7 +66,6 @@ class AdaptiveRun:
         )
         if job.goal is not None and job.controller is None:
             job.goal.check(job.stepper.grid.times(begin, end))
-        self._flux = saved.functions.get("flux") if saved else None
         if self.adaptor is not None and saved:
             self.adaptor.recall(saved.arrays)
 
@@ -100,7 +97,7 @@ class AdaptiveRun:
         assert self.job.controller is not None
         with self._held_back():
             first = [next(self._march), next(self._march)]
-            warm_start = self.job.controller.draft()
+            warm_start = self.job.controller.warm_start()
             adaptor.take_in(instant.state for instant in chain(first, self._march))
         with self._held_back() as heard:
             self._move(adaptor, warm_start, None)
@@ -121,7 +118,7 @@ class AdaptiveRun:
                         break
                     heard.clear()
                     adaptor.follow(last.state, instant.state, step)
-                    warm_start = self.job.controller.draft() if self.job.controller else None
+                    warm_start = self.job.controller.warm_start() if self.job.controller else None
                     self._move(adaptor, warm_start, None if is_initial else last.state)
                     last, instant = next(self._march), next(self._march)
                 if self._unchecked:
@@ -130,7 +127,7 @@ class AdaptiveRun:
             if step == self.first_step:
                 yield last
             yield instant
-            last, step, self._flux, self._unchecked = instant, step + 1, instant.flux, False
+            last, step, self._unchecked = instant, step + 1, False
 
     def _move(
         self, adaptor: MeshAdaptor, warm_start: WarmStart | None, state: State | None
@@ -153,11 +150,9 @@ class AdaptiveRun:
         else:
             transfer = Transfer(old, stepper, geometry.base)
             state = transfer.state(state)
-            self._flux = None if self._flux is None else transfer.field(self._flux)
             self.history = self.history.moved(stepper, transfer, state)
         if controller is not None and warm_start is not None:
-            previous = fd.Function(stepper.space) if self._flux is None else self._flux
-            controller.start_from(warm_start, previous)
+            controller.start_from(warm_start)
         end, self._unchecked = self._case.time.end, True
         self._march = unchecked_march(stepper, end, controller, state, is_initial=is_initial)
 

@@ -48,7 +48,7 @@ def check(loaded: LoadedCase, observer: Observer) -> None:
                 test = controller.gradient_test(end=case.time.end)
             else:
                 test = controller.gradient_test(
-                    end=min(case.time.end, _MOST_STEPS * case.time.step)
+                    end=stepper.grid.times(0.0, case.time.end, _MOST_STEPS)[-1]
                 )
             _report(test, observer, can_melt=stepper.problem.leading_region.material.melts)
         elif controller.decide(start).converged:

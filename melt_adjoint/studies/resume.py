@@ -44,10 +44,12 @@ def _refuse_changes(stored: dict[str, Any], case: dict[str, Any]) -> None:
     # Validating fills in any key that is newer than the stored run.
     old = dict(dotted(Case.model_validate(stored).model_dump(mode="json", exclude_none=True)))
     new = dict(dotted(case))
-    if (old.get("control.cost"), new.get("control.cost")) == (ControlSection().cost, 0) and (
-        Case.model_validate(stored).is_scheduled and "target.temperature" not in old
-    ):
-        old["control.cost"] = 0  # Format 1 may hold the paper's default, where none was charged.
+    if old.get("solver.optimizer") == "tao" and "solver.optimizer" not in new:
+        del old["solver.optimizer"]  # Up to e231a35, a stored case spelt it out as the default.
+        costs = {old.get("control.cost"), new.get("control.cost")}
+        is_free = Case.model_validate(stored).is_scheduled or stored.get("limit")
+        if costs == {ControlSection().cost, 0} and is_free and "target.temperature" not in old:
+            old["control.cost"] = new["control.cost"]  # Its default beside a front has changed.
     for key in sorted((old.keys() | new.keys()) - set(_FREE_TO_CHANGE)):
         if old.get(key) != new.get(key):
             was, now = (repr(values[key]) if key in values else "not set" for values in (old, new))

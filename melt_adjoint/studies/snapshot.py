@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import read, write
 from ..cases.build import Job
 from ..control.decision import Decision
-from ..control.goals.goal import Tally
+from ..control.goals.limits import Tally
 from ..control.march import Instant
 from ..errors import InputWarning
 from ..results.checkpoint import Checkpoint

@@ -30,6 +30,8 @@ class Summary:
         case = self.case
         self.totals: dict[str, Any] = {}
         self.solve_seconds = 0.0
+        #: The one that made the first plan.
+        self.optimizer: str | None = None
         self._problem = stepper.problem
         #: What is known only at the end: the goal, or what a fit has found.
         self.conclusions: dict[str, Any] = {}
@@ -73,6 +75,7 @@ class Summary:
         if "converged" in row:
             terms["unconverged"] = 1 - row["converged"]
         if (decision := instant.decision) is not None:
+            self.optimizer = self.optimizer or decision.optimizer
             if decision.failed_trials:
                 terms["failed_trials"] = decision.failed_trials
             if unseen := {*decision.unseen_inputs, *totals.get("unseen_inputs", ())}:
@@ -85,12 +88,14 @@ class Summary:
         return {
             "case": self.case,
             "totals": dict(self.totals),
+            "optimizer": self.optimizer,
             "solve_seconds": self.solve_seconds,
             **self._warnings(),
         }
 
     def recall(self, memory: dict[str, Any]) -> None:
         self.totals, self.solve_seconds = dict(memory["totals"]), memory["solve_seconds"]
+        self.optimizer = memory.get("optimizer")
         if memory["case"]["time"]["end"] != self.case["time"]["end"]:
             self.totals["extended_at"] = self.totals["time"]
         later = dict(self.warnings)
@@ -110,6 +115,7 @@ class Summary:
             **self.conclusions,
             **self._warnings(),
             "notes": mass_notes(self._problem, *liquid),
+            "optimizer": self.optimizer,
             "solve_seconds": self.solve_seconds,
             "totals": self.totals,
             "nodes": (nodes := self.totals.get("nodes", self._nodes)),

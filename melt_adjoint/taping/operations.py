@@ -1,6 +1,7 @@
-"""The general operations: nodal expressions and integrals."""
+"""The general operations: nodal expressions, integrals, projections and weighted sums."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import ufl
@@ -11,6 +12,7 @@ from .forms.composition import Composition
 from .nodal.functions import NodalMap
 from .operation import Operation
 from .symbols import Symbols
+from .tape import Vector
 from .values import Point, Symbol, add_to, is_number
 
 
@@ -75,13 +77,12 @@ class Integral(Operation):
     def tangent(self, at: Point, directions: Point) -> Point:
         return scalar_tangent(self._form.gradient(at, list(directions)), directions, self.symbols)
 
-    def quadratic(self, at: Point, batch: Point) -> tuple[Array, Array]:
-        """The gradient and the Hessian by the amounts of a batch of directions."""
-        count, ranks = len(next(iter(batch.values()))), self.symbols.ranks
-        gradient = self.tangent(at, batch).get("integral", np.zeros((count, 1)))[:, 0]
+    def hessian(self, at: Point, batch: Point) -> Array:
+        """By the amounts of a batch of directions."""
+        count, ranks = max(map(len, batch.values()), default=0), self.symbols.ranks
         bending = self._form.curvature(at, batch, list(batch))
         products = (batch[symbol] @ change.T for symbol, change in bending.items())
-        return gradient, ranks.total(sum(products, np.zeros((count, count))))
+        return ranks.total(sum(products, np.zeros((count, count))))
 
     def adjoint(self, at: Point, weights: Point, wanted: list[Symbol]) -> Point:
         return {
@@ -102,3 +103,70 @@ class Integral(Operation):
         if weight_changes["integral"][0]:
             add_to(result, self.adjoint(at, weight_changes, wanted))
         return result
+
+
+class Projection(Operation):
+    """A P1 function from a form in which ``test`` stands for the test function.
+
+    At each node it is that form over the node's volume: the lumped L2 projection.
+    """
+
+    def __init__(
+        self, symbols: Symbols, inputs: Sequence[Symbol], form: ufl.Form, test: Symbol, sizes: Array
+    ) -> None:
+        self._form, self._test = Composition(symbols.adopt(form), {}, symbols), test
+        self._sizes, self._no_test = sizes, {test: symbols.zero(test)}
+        super().__init__(symbols, inputs, [test], self._form.inputs)
+
+    def value(self, at: Point, previous: Point) -> Point:
+        return self._per_volume(self._form.gradient(at | self._no_test, self.outputs))
+
+    def tangent(self, at: Point, directions: Point) -> Point:
+        return self._per_volume(self._form.curvature(at | self._no_test, directions, self.outputs))
+
+    def adjoint(self, at: Point, weights: Point, wanted: list[Symbol]) -> Point:
+        return self._form.gradient(at | self._per_volume(weights), wanted)
+
+    def _per_volume(self, loads: Point) -> Point:
+        return {symbol: load / self._sizes for symbol, load in loads.items()}
+
+
+class WeightedSums(Operation):
+    """field -> one sum for each row of a matrix, dense or sparse, whose columns are the nodes."""
+
+    def __init__(self, symbols: Symbols, weights: Any) -> None:
+        super().__init__(symbols, ["field"], [Vector("sums")])
+        self.weights = weights
+
+    def value(self, at: Point, previous: Point) -> Point:
+        return self.tangent(at, at)
+
+    def tangent(self, at: Point, directions: Point) -> Point:
+        return {"sums": self.symbols.ranks.total((self.weights @ directions["field"].T).T)}
+
+    def adjoint(self, at: Point, weights: Point, wanted: list[Symbol]) -> Point:
+        return {"field": weights["sums"] @ self.weights}
+
+
+class Scalar(Operation):
+    """A number from fields and numbers. ``rule`` takes them, and gives it with each gradient."""
+
+    def __init__(
+        self,
+        symbols: Symbols,
+        inputs: Sequence[Symbol],
+        rule: Callable[..., tuple[float, Sequence[Array]]],
+    ) -> None:
+        super().__init__(symbols, inputs, ["integral"])
+        self._rule = rule
+
+    def value(self, at: Point, previous: Point) -> Point:
+        return {"integral": np.array([self._rule(*(at[s] for s in self.inputs))[0]])}
+
+    def tangent(self, at: Point, directions: Point) -> Point:
+        gradient = self.adjoint(at, {"integral": np.ones(1)}, list(directions))
+        return scalar_tangent(gradient, directions, self.symbols)
+
+    def adjoint(self, at: Point, weights: Point, wanted: list[Symbol]) -> Point:
+        gradients = dict(zip(self.inputs, self._rule(*map(at.get, self.inputs))[1], strict=True))
+        return {symbol: weights["integral"] * gradients[symbol] for symbol in wanted}

@@ -1,35 +1,37 @@
-"""A function of operations, taped once and then replayed with many tangents at a time."""
+"""A function of operations, taped once and then replayed: forwards, with tangents, or backwards."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
-from pyadjoint import AdjFloat, Control, stop_annotating
+from pyadjoint import AdjFloat, Block
 
-from ..arrays import Array, read
-from .tape import BatchTape, Values, recording, values_of
+from ..arrays import Array
+from .tape import BareTape, Values, recording, values_of
+
+Arrays = dict[str, Array]
 
 
 @dataclass(frozen=True)
 class Dual:
-    """Some values, and a row of their slopes for each variable that has had an effect so far."""
+    """Dual numbers: values, and a row of tangents for each variable that has acted so far."""
 
     values: Array
-    slopes: Array
+    tangents: Array
 
     @classmethod
     def fixed(cls, values: Array | Sequence[float]) -> "Dual":
         return cls(np.asarray(values, dtype=float), np.zeros((0, len(values))))
 
     def widened(self, variables: int) -> Array:
-        """The slopes, with zeros for the later variables."""
-        missing = variables - len(self.slopes)
+        """The tangents, with zeros for the later variables."""
+        missing = variables - len(self.tangents)
         return (
-            np.vstack([self.slopes, np.zeros((missing, len(self.values)))])
+            np.vstack([self.tangents, np.zeros((missing, len(self.values)))])
             if missing
-            else self.slopes
+            else self.tangents
         )
 
     def with_slopes(self, variable: int, slopes: Array) -> "Dual":
@@ -38,66 +40,130 @@ class Dual:
 
     def moved(self, change: Array) -> "Dual":
         """After a small change of the variables."""
-        return Dual(self.values + change[: len(self.slopes)] @ self.slopes, self.slopes)
-
-    def __add__(self, other: "Dual") -> "Dual":
-        width = max(len(self.slopes), len(other.slopes))
-        return Dual(self.values + other.values, self.widened(width) + other.widened(width))
-
-    def __sub__(self, other: "Dual") -> "Dual":
-        return self + other * -1.0
-
-    def __mul__(self, factor: Array | float) -> "Dual":
-        return Dual(self.values * factor, self.slopes * factor)
+        return Dual(self.values + change[: len(self.tangents)] @ self.tangents, self.tangents)
 
     def __getitem__(self, which: Any) -> "Dual":
-        return Dual(self.values[which], self.slopes[:, which])
+        return Dual(self.values[which], self.tangents[:, which])
 
-    def map(self, linear: Callable[[Array], Array]) -> "Dual":
-        """A linear map of the last axis."""
-        return Dual(linear(self.values), linear(self.slopes))
+
+def stacked(parts: Sequence[Dual], variables: int) -> Dual:
+    """One after the other."""
+    values = np.concatenate([part.values for part in parts])
+    if not variables:
+        return Dual.fixed(values)
+    slopes, end = np.zeros((variables, len(values))), 0
+    for part in parts:
+        start, end = end, end + len(part.values)
+        slopes[: len(part.tangents), start:end] = part.tangents
+    return Dual(values, slopes)
+
+
+class Sweep(NamedTuple):
+    """All that one replay has left on the tape, from which it can be differentiated later."""
+
+    blocks: list[Block]
+    values: list[Any]
+    tangents: list[Any]
 
 
 class Replay:
-    """``function`` takes `Values` like the ``arguments``, and returns some by name.
+    """A tape of ``function``, which takes objects like the ``arguments`` and returns some by name.
 
-    It reads the ``parameters``, which are a user's functions, as further arguments.
+    The arguments that are named in ``parameters`` stand for those functions of a user's. Call its
+    methods while no tape is recording.
     """
 
     def __init__(
         self,
-        function: Callable[..., Mapping[str, Any]],
-        arguments: Sequence[Array | float],
-        parameters: Sequence[fd.Function],
+        function: Callable[[dict[str, Any]], Mapping[str, Any]],
+        arguments: Mapping[str, Array | float],
+        parameters: Mapping[str, fd.Function],
     ) -> None:
-        sources = [_on_tape(argument) for argument in arguments]
-        self._tape = BatchTape({parameter: Values(read(parameter)) for parameter in parameters})
-        self._sources = [Control(source) for source in (*sources, *self._tape.arguments.values())]
+        self._sources = sources = {name: on_tape(value) for name, value in arguments.items()}
+        self._tape = BareTape({parameter: sources[name] for name, parameter in parameters.items()})
         with recording(self._tape):
-            self._results = {name: Control(value) for name, value in function(*sources).items()}
+            self._results = {name: out.block_variable for name, out in function(sources).items()}
+        self._blocks: list[Block] = list(self._tape.get_blocks())
+        self._needed: dict[frozenset[str], list[Block]] = {}
+        read = {variable for block in self._blocks for variable in block.get_dependencies()}
+        read |= set(self._results.values())
+        #: The arguments that it reads.
+        self.reads = {n: s.block_variable for n, s in sources.items() if s.block_variable in read}
+        outputs = (variable for block in self._blocks for variable in block.get_outputs())
+        self._variables = list(dict.fromkeys([*self.reads.values(), *outputs]))
 
     def __call__(
-        self, *arguments: Dual | float, guesses: Mapping[str, Dual] | None = None
-    ) -> dict[str, Dual]:
-        """Takes the arguments and then the parameters. A solve starts from its result's guess."""
-        width = max((len(a.slopes) for a in arguments if isinstance(a, Dual)), default=0)
-        self._tape.reset_tlm_values()
-        for source, argument in zip(self._sources, arguments, strict=True):
-            source.update(_on_tape(argument.values if isinstance(argument, Dual) else argument))
-            if isinstance(argument, Dual) and len(argument.slopes):
-                source.tlm_value = Values(argument.widened(width))
-        for name, guess in (guesses or {}).items():
-            self._results[name].update(Values(guess.values))
-        with stop_annotating():
-            for block in self._tape.get_blocks():
-                block.recompute()
-            self._tape.evaluate_tlm()
-        results = {}
-        for name, result in self._results.items():
-            values, slopes = values_of(result.tape_value()), result.tlm_value
-            results[name] = Dual.fixed(values) if slopes is None else Dual(values, slopes.values)
-        return results
+        self, arguments: Mapping[str, Array | float], wanted: frozenset[str], guesses: Arrays
+    ) -> Arrays:
+        """The wanted results, and no work for others. A solve starts from its result's guess."""
+        for name, guess in guesses.items():
+            self._results[name].checkpoint = Values(guess)
+        for name, variable in self.reads.items():
+            variable.checkpoint = on_tape(arguments[name])
+        self._blocks, self._wanted = self._blocks_for(wanted), wanted
+        for block in self._blocks:
+            block.recompute()
+        return {name: values_of(self._results[name].saved_output) for name in wanted}
+
+    def tangent(self, directions: Arrays) -> Arrays:
+        """How the latest results change along a batch of directions; zeros are left out."""
+        for variable in self._variables:
+            variable.tlm_value = None
+        for name in self.reads.keys() & directions.keys():
+            self.reads[name].tlm_value = Values(directions[name])
+        for block in self._blocks:
+            block.evaluate_tlm()
+        return _arrays((name, self._results[name].tlm_value) for name in self._wanted)
+
+    def sweep(self, *, with_tangent: bool = False) -> Sweep:
+        """The latest, and perhaps the first of its tangents."""
+        tangents = (variable.tlm_value for variable in self._variables if with_tangent)
+        firsts = [None if each is None else Values(each.values[0]) for each in tangents]
+        return Sweep(self._blocks, [variable.checkpoint for variable in self._variables], firsts)
+
+    def adjoint(
+        self, sweep: Sweep, varied: Iterable[str], weights: Arrays, changes: Arrays
+    ) -> tuple[Arrays, Arrays]:
+        """The gradient of the weighted results by the ``varied`` arguments; zeros are left out.
+
+        Then comes its change along the sweep's tangent, if it has one, as the weights change so.
+        """
+        for variable, value in zip(self._variables, sweep.values, strict=True):
+            variable.checkpoint, variable.adj_value, variable.hessian_value = value, None, None
+        for variable, tangent in zip(self._variables, sweep.tangents, strict=False):
+            variable.tlm_value = tangent
+        for name in sorted(weights.keys() | changes.keys()):
+            result = self._results[name]  # It may have two names.
+            result.adj_value = _plus(result.adj_value, weights.get(name), changes.get(name))
+            result.hessian_value = _plus(result.hessian_value, changes.get(name), weights.get(name))
+        names = [name for name in varied if name in self.reads]
+        with self._tape.marked_control_dependents([self._sources[name] for name in names]):
+            for block in reversed(sweep.blocks):
+                block.evaluate_adj(markings=True)
+            for block in reversed(sweep.blocks) if sweep.tangents else ():
+                block.evaluate_hessian(markings=True)
+        second = [(name, self.reads[name].hessian_value) for name in names if sweep.tangents]
+        return _arrays((name, self.reads[name].adj_value) for name in names), _arrays(second)
+
+    def _blocks_for(self, wanted: frozenset[str]) -> list[Block]:
+        if wanted not in self._needed:
+            needed, blocks = {self._results[name] for name in wanted}, []
+            for block in reversed(self._tape.get_blocks()):
+                if not needed.isdisjoint(block.get_outputs()):
+                    needed.update(block.get_dependencies())
+                    blocks.append(block)
+            self._needed[wanted] = blocks[::-1]
+        return self._needed[wanted]
 
 
-def _on_tape(value: Array | float) -> Values | AdjFloat:
+def on_tape(value: Array | float) -> Values | AdjFloat:
     return Values(value) if isinstance(value, np.ndarray) else AdjFloat(value)
+
+
+def _arrays(named: Iterable[tuple[str, Any]]) -> Arrays:
+    return {name: values_of(value) for name, value in named if value is not None}
+
+
+def _plus(so_far: Values | None, values: Array | None, like: Any) -> Values:
+    values = np.zeros_like(like) if values is None else values
+    return Values(values if so_far is None else so_far.values + values)

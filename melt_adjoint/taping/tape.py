@@ -29,6 +29,10 @@ NOT_ON_A_SCHEDULE = (
 )
 
 
+class Vector(str):
+    """The name of an output that is several numbers, which every rank holds."""
+
+
 class Values(OverloadedType):
     """The owned values of a function or cofunction, without Firedrake's objects round them."""
 
@@ -48,11 +52,8 @@ class BareTape(Tape):
 
     Operations return `Values` on it: on a small mesh, making a Firedrake function takes longer
     than a Newton step. Each replay reads the parameters as they are at that moment.
+    ``arguments`` stand on it for some of the user's functions, and its tangents may be batches.
     """
-
-
-class BatchTape(BareTape):
-    """Its tangents are batches. ``arguments`` stand on it for some of the user's functions."""
 
     def __init__(self, arguments: dict[fd.Function, Values]) -> None:
         super().__init__()
@@ -68,6 +69,8 @@ def recording(tape: Tape) -> Iterator[None]:
 
 
 class OperationBlock(Block):
+    """One call of an operation on a tape. It turns pyadjoint's objects into arrays, and back."""
+
     #: Under a schedule, the point of the latest evaluation, until the next time step is computed.
     adj_state: Point | None
 
@@ -82,7 +85,7 @@ class OperationBlock(Block):
         originals = {name: operation.symbols.originals[name] for name in operation.parameters}
         if not self._is_bare:
             sources |= originals
-        elif isinstance(tape, BatchTape):
+        else:
             sources |= {n: tape.arguments[f] for n, f in originals.items() if f in tape.arguments}
         self._names = list(sources)
         #: The parameters that are not on the tape, as the latest evaluation read them.
@@ -153,7 +156,7 @@ class OperationBlock(Block):
         self, inputs: Any, tlm_inputs: Any, block_variable: Any, idx: int, prepared: Point
     ) -> Any:
         symbol = self._operation.outputs[idx]
-        if isinstance(self._tape, BatchTape):
+        if self._is_bare:
             return Values(prepared[symbol]) if symbol in prepared else None
         return self._primal(symbol, prepared)
 
@@ -249,10 +252,8 @@ class OperationBlock(Block):
 
     def _thawed(self, inputs: list[Any]) -> Iterator[int]:
         """The frozen dependencies to which a replay has given other values."""
-        ranks, pairs = (
-            self._operation.symbols.ranks,
-            zip(self._frozen, self._first_copies, strict=True),
-        )
+        ranks = self._operation.symbols.ranks
+        pairs = zip(self._frozen, self._first_copies, strict=True)
         for index, (frozen, first) in enumerate(pairs, len(self._names)):
             is_replaced = self.get_dependencies()[index].checkpoint is not first
             if is_replaced and not ranks.same(frozen.values, read(inputs[index])):
@@ -294,6 +295,8 @@ def values_of(source: Any) -> Array:
 
 def primal(symbol: Symbol, values: Array | None, *, is_bare: bool) -> Any:
     """The object that carries a symbol's values on the tape. None stands for zero."""
+    if isinstance(symbol, Vector):
+        return Values(values)
     if not isinstance(symbol, fd.Function):
         return AdjFloat(0.0 if values is None else values[0])
     if values is None:

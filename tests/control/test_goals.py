@@ -295,7 +295,8 @@ def test_a_solid_fraction_alone_is_told_of_melted(tmp_path):
         ({"limit[0].of": "melted_share"}, "nothing there can melt"),
         ({"control.max": 1}, "control.max: is for a flux"),
         ({"control.horizon": 3}, "control.horizon: the least time needs"),
-        ({"solver.optimizer": "rol"}, "solver.optimizer: .* Gauss-Newton"),
+        ({"solver.method": "penalty"}, "solver.method: .* has no inputs"),
+        ({"solver": {"optimizer": "rol", "petsc": {"tao_max_it": 1}}}, "tao_max_it: is for TAO"),
     ],
 )
 def test_a_goal_that_makes_no_sense_is_refused(solve, tmp_path, changes, message):

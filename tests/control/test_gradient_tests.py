@@ -16,18 +16,19 @@ from melt_adjoint import (
     Material,
     Problem,
     Scheduler,
+    StateVariable,
     Stepper,
     Target,
     march,
 )
-from melt_adjoint.control.lagrangian import LimitTerm
+from melt_adjoint.control.goals.front import Front
 from melt_adjoint.control.variables.actuator import Actuate
 from melt_adjoint.steps.flow.step import FlowStep
 from melt_adjoint.steps.heat.pullback import PullBack
 from melt_adjoint.steps.heat.rates import _Reaction
 from melt_adjoint.steps.heat.step import HeatStep
 from melt_adjoint.taping.chain import Chain
-from melt_adjoint.taping.operations import Integral, Nodal
+from melt_adjoint.taping.operations import Integral, Nodal, Projection, Scalar, WeightedSums
 from melt_adjoint.taping.quadrature.means import Mean
 
 
@@ -84,6 +85,35 @@ def conveyor():
     return Scheduler(Stepper(problem, 0.05), target, inputs=[speed], maximum=5)
 
 
+@cache
+def own_quantities():
+    """With regions, a buoyant flow and uneven steps."""
+    mesh = split(fd.UnitSquareMesh(4, 4), 0.25)
+    heat = Input(mesh, "heat", minimum=0, maximum=8)
+    problem = Problem(
+        mesh,
+        material=Material(viscosity=1, expansion=1e3),
+        regions={7: Material(latent_heat=0)},
+        gravity=(0, -1),
+        boundaries={1: Boundary(flux=heat.value)},
+        initial_temperature=-0.1,
+        states=[
+            StateVariable("dose", lambda v: fd.exp(v.temperature)),
+            StateVariable("bill", lambda v: heat.value**2 * fd.ds(1)),
+        ],
+    )
+    limits = [
+        Limit(lambda v: v["dose"], on=7, maximum=1, when="end"),
+        Limit(lambda v: v["bill"], maximum=1),
+        Limit(lambda v: v.temperature.dx(0) ** 2, maximum=1),
+        Limit(lambda v: v.temperature**3 * heat.value, at=[0.1, 0.3], maximum=1),
+        Limit(lambda v: v.temperature * v.solid_fraction * fd.dx, minimum=-1),
+        Limit("temperature_rate", on=1, maximum=1),
+    ]
+    stepper = Stepper(problem, 0.1, instants=[0.03, 0.18])
+    return Scheduler(stepper, Target(minimise="energy"), inputs=[heat], limits=limits)
+
+
 def cavity():
     material = Material(viscosity=1, expansion=1e3)
     problem = Problem(
@@ -123,8 +153,8 @@ def findings(job):
     ("job", "ranks"),
     [
         *((job, 1) for job in ("own_terms", "cold_current", "oven", "conveyor")),
-        *(long(job, 1) for job in ("flow_by_adjoint", "flow_by_tangents")),
-        *(long(job, 2) for job in ("cold_current", "oven")),
+        *(long(job, 1) for job in ("flow_by_adjoint", "flow_by_tangents", "own_quantities")),
+        *(long(job, 2) for job in ("cold_current", "oven", "conveyor", "own_quantities")),
     ],
 )
 def test_right_slopes_pass_where_something_melts(job, ranks):
@@ -138,13 +168,16 @@ def test_right_slopes_pass_where_something_melts(job, ranks):
         (own_terms, HeatStep, "solve_tangent", 0.9),
         *(
             (cold_current, owner, "adjoint", 0.9)
-            for owner in (HeatStep, Nodal, Integral, PullBack, Actuate, LimitTerm)
+            for owner in (HeatStep, Nodal, Integral, PullBack, Actuate, WeightedSums)
         ),
         *(
             (cold_current, owner, "tangent", 0.9)
-            for owner in (Nodal, Integral, PullBack, LimitTerm)
+            for owner in (Nodal, Integral, PullBack, WeightedSums)
         ),
-        (conveyor, HeatStep, "solve_tangent", 0.9),
+        *((conveyor, HeatStep, f"solve_{way}", 0.9) for way in ("tangent", "adjoint")),
+        *((conveyor, Front, way, 0.9) for way in ("tangent", "adjoint")),
+        *(long(oven, Scalar, way, 0.9) for way in ("tangent", "adjoint")),
+        *(long(own_quantities, Projection, way, 0.9) for way in ("tangent", "adjoint")),
         *(long(oven, HeatStep, "solve_tangent", factor) for factor in (0.9, 0)),
         long(oven, Nodal, "tangent", 0.9),
         long(oven, _Reaction, "tangent", 0.9),

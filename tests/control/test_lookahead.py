@@ -15,7 +15,7 @@ from support import (
     on_ranks,
     pocket,
     record,
-    taylor_rates,
+    slope,
     travelling_front,
 )
 
@@ -32,7 +32,8 @@ from melt_adjoint import (
     open_run,
     read_table,
 )
-from melt_adjoint.control import window
+from melt_adjoint.control.shooting import rollout
+from melt_adjoint.optimisers.augmented_lagrangian import Merit
 
 
 def summed_costs(cells):
@@ -104,12 +105,11 @@ def test_taylor_rate_over_ten_steps_with_flow(ranks):
 
 def scheduled_difference():
     stepper, target = pocket((10, 12))
-    start, results, usual = stepper.initial_state(), [], window.TAPE_BYTES
-    for window.TAPE_BYTES in (usual, 1000):
+    start, results, usual = stepper.initial_state(), [], rollout.TAPE_BYTES
+    for rollout.TAPE_BYTES in (usual, 1000):
         functional = Controller(
             stepper, target, horizon=12, change_cost=0.1, minimum=1
         ).reduced_functional(start)
-        assert (functional.tape._checkpoint_manager is None) == (usual == window.TAPE_BYTES)
         plan, found = (
             functional.controls[0].control,
             functional.derivative().values.ravel().tolist(),
@@ -117,11 +117,13 @@ def scheduled_difference():
         for level in (2.0, 3.5):
             found.append(functional(plan.like(level + np.linspace(0, 1, 12)[:, None])))
             found += functional.derivative().values.ravel().tolist()
-        history, _ = record(
-            stepper, 0.6, Controller(stepper, target, horizon=4, max_temperature=1.3)
-        )
+        if usual != rollout.TAPE_BYTES:  # Only a whole tape has a Hessian.
+            with pytest.raises(InputError, match="no Hessian"):
+                functional.hessian(plan)
+        limited = Controller(stepper, target, horizon=4, max_temperature=1.3, optimizer="tao")
+        history, _ = record(stepper, 0.6, limited)
         results.append(np.r_[found, history["cost"]])
-    window.TAPE_BYTES = usual
+    rollout.TAPE_BYTES = usual
     return max(fd.COMM_WORLD.allgather(np.abs(results[1] - results[0]).max()))
 
 
@@ -163,17 +165,17 @@ def test_a_price_on_change_smooths_the_flux():
     assert np.sum(np.diff(priced) ** 2) < 0.5 * np.sum(np.diff(free) ** 2)
 
 
-def limited(horizon):
-    history, _ = controlled(
-        pocket((12, 24)), 0.8, horizon=horizon, max_power=9, max_temperature=1.1
-    )
+def limited(horizon, optimizer):
+    options = {"horizon": horizon, "optimizer": optimizer}
+    history, _ = controlled(pocket((12, 24)), 0.8, max_power=9, max_temperature=1.1, **options)
     assert history["converged"].all()
     return history["heat_flow_1"].max(), history["temperature_max"].max()
 
 
 @pytest.mark.parametrize(("horizon", "ranks"), [(1, 1), (3, 1), ("full", 1), long(2, 2)])
-def test_limits_bind_and_hold(horizon, ranks):
-    assert on_ranks(ranks, limited, horizon) == pytest.approx((9, 1.1), rel=0.005)
+@pytest.mark.parametrize("optimizer", [None, "tao"])
+def test_limits_bind_and_hold(horizon, ranks, optimizer):
+    assert on_ranks(ranks, limited, horizon, optimizer) == pytest.approx((9, 1.1), rel=0.005)
 
 
 def test_the_limited_plan_is_that_of_another_constrained_optimiser():
@@ -201,20 +203,19 @@ def test_the_limited_plan_is_that_of_another_constrained_optimiser():
 
 
 def test_the_limit_terms_have_derivatives():
-    from melt_adjoint.control.lagrangian import PowerLimit, TemperatureLimit
-
     stepper, target = pocket((8, 10), smoothing=0.3, heaviside="smooth")
-    controller, start = Controller(stepper, target), stepper.initial_state()
-    limits = [PowerLimit(controller.actuator, 5, 0), TemperatureLimit(controller.actuator, 0.3)]
-    for limit in limits:
-        limit.begin(start, 0, 1.0)
-    plan = controller.actuator.plan(2, 1.0)
-    functional = window.Window(
-        controller.actuator, controller.cost, limits, start, fd.Function(stepper.space), plan
-    ).functional
-    first, second = taylor_rates(functional, plan.like(3.0), plan.like(0.3))
-    assert first >= 1.9
-    assert second >= 2.9
+    controller = Controller(stepper, target, horizon=2, max_power=5, max_temperature=0.3)
+    window = controller._window(stepper.initial_state(), None, controller._past)
+    problem = controller._problem(controller._rollout(controller._space), window)
+    merit, x = Merit(problem, {}, {}), problem.variables(np.ones((1, 11)), np.inf)
+    merit.value(x)  # It is taped elsewhere.
+    x, direction, sizes = 3 * x, 0.3 * x, 0.01 / 2 ** np.arange(4)
+    value, first = merit.value(x), merit.gradient() @ direction
+    second = merit.hessian_product(direction) @ direction
+    assert all(force.any() for force in merit.forces.values())
+    remainders = np.array([merit.value(x + h * direction) - value - h * first for h in sizes])
+    assert slope(sizes, np.abs(remainders)) >= 1.9
+    assert slope(sizes, np.abs(remainders - sizes**2 * second / 2)) >= 2.9
 
 
 def test_limits_that_no_flux_can_meet_are_named_with_the_time():

@@ -19,9 +19,11 @@ from melt_adjoint import (
     Target,
     march,
 )
-from melt_adjoint.control.shooting.rollout import Forecast
-from melt_adjoint.control.variables.control_space import Basis, Knobs
+from melt_adjoint.control.shooting.rollout import Output, Rollout, Stage, Trajectory
+from melt_adjoint.control.variables.control_space import ControlSpace
+from melt_adjoint.control.variables.parameterisation import TimeParameterisation
 from melt_adjoint.steps.heat.rates import HeatRates
+from melt_adjoint.taping.replay import stacked
 
 STEP, STEPS = 0.02, 3
 
@@ -105,17 +107,34 @@ def worst_slope_error(kind):
         rates = flows(before, state, fd.Function(stepper.space), STEP)
         return np.r_[state.temperature.dat.data_ro, list(map(float, rates.values()))]
 
-    knobs = Knobs(inputs, None, (0, 0), 0)
-    basis = Basis(knobs, times[:-1], STEP, np.zeros((0, len(inputs))), 100)
-    forecast = Forecast(stepper, knobs, needs_flows=True)
-    list(forecast(None, basis, x / x, times))  # It is taped elsewhere.
-    *_, last = forecast(None, basis, x, times)
-    parts = [last.temperature, *last.flows.values()]
-    assert np.concatenate([part.values for part in parts]) == pytest.approx(fresh(x), abs=1e-8)
-    slopes = direction @ np.hstack([part.widened(len(x)) for part in parts])
+    start, space = stepper.initial_state(), ControlSpace(inputs)
+    sides = list(flows(start, start, fd.Function(stepper.space), STEP))
+    outputs = {f"rate {s}": Output(lambda step, s=s: step.heat_rates()[s]) for s in sides}
+    rollout, steps = (
+        Rollout(stepper, space, outputs),
+        TimeParameterisation(space, stepper.grid, times),
+    )
+
+    def forward(values):
+        stages = [Stage(0, 0, steps.settings(values, 0))]
+        stages += [Stage(time, STEP, steps.settings(values, n)) for n, time in enumerate(times[1:])]
+        list(rollout.forward({}, stages, None, trajectory := Trajectory(stages, {}, {})))
+        *_, last = rollout.forward({}, stages, lambda settings: settings.tangent(None))
+        return {name: last[name] for name in ("temperature", *outputs)}, trajectory
+
+    forward(x / x)  # It is taped elsewhere.
+    last, trajectory = forward(x)
+    found = stacked(list(last.values()), len(x))
+    assert found.values == pytest.approx(fresh(x), abs=1e-8)
     differences = (fresh(x + 1e-5 * direction) - fresh(x - 1e-5 * direction)) / 2e-5
-    errors = mesh.comm.allgather(np.abs(slopes - differences).max() / np.abs(differences).max())
-    return max(errors)
+    error = np.abs(direction @ found.tangents - differences).max() / np.abs(differences).max()
+
+    weights = {name: np.ones(len(field.values)) for name, field in last.items()}
+    sweep = rollout.backward(trajectory, [*[{}] * STEPS, weights])
+    by_adjoint = sum(stage.settings.tangent(direction[None]) @ g for stage, g, _ in sweep)
+    nodal, rates = np.split(differences, [-len(outputs)])
+    assert by_adjoint == pytest.approx(mesh.comm.allreduce(nodal.sum()) + rates.sum(), rel=1e-5)
+    return max(mesh.comm.allgather(error))
 
 
 @pytest.mark.parametrize(

@@ -26,7 +26,7 @@ from melt_adjoint.control.goals.goal import Goal
 from melt_adjoint.control.march import Instant
 from melt_adjoint.results.sentences import VerdictText
 from melt_adjoint.steps.heat.step import HeatStep
-from melt_adjoint.taping.replay import Dual
+from melt_adjoint.taping.tape import Values
 
 # So conductive that it has one temperature, which a flux q raises at the rate q.
 LUMP = {
@@ -121,12 +121,15 @@ def stray_cost_and_taylor_rate():
     pools = (abs(x - 0.6) < 0.07) | (x + y > 1.8)
     liquid, direction = np.where(x < 0.19, 0.9, 0.1 + 0.6 * pools), np.sin(3 * x + y)
 
-    def misses(size):
-        return front.misses(0, Dual(liquid + size * direction, direction[None]), Dual.fixed(0 * x))
+    def at(size):
+        return front.point([0.0, Values(1 - liquid - size * direction), Values(0 * x)])
 
-    here, sizes = misses(0), 1e-4 / 2 ** np.arange(3)
-    errors = [np.linalg.norm(misses(h).values - here.moved(np.array([h])).values) for h in sizes]
-    return np.linalg.norm(np.split(here.values, 2)[1]), slope(sizes, errors)
+    here, sizes = front.value(at(0), {})["misses"], 1e-4 / 2 ** np.arange(3)
+    change = front.tangent(at(0), {"solid": -direction})["misses"]
+    gradient = front.adjoint(at(0), {"misses": here}, ["solid"])["solid"]
+    assert mesh.comm.allreduce(-direction @ gradient) == pytest.approx(here @ change)
+    errors = [np.linalg.norm(front.value(at(h), {})["misses"] - here - h * change) for h in sizes]
+    return np.linalg.norm(np.split(here, 2)[1]), slope(sizes, errors)
 
 
 @pytest.mark.parametrize("ranks", [1, long(2)])

@@ -123,14 +123,20 @@ def tangent_error():
     start, random = stepper.initial_state(), np.random.default_rng(0)
     names = stepper.carried
 
-    def step(flux, *carried):
-        before = State(0.0, dict(zip(names, carried, strict=True)))
-        return stepper.step(before, flux, None).fields
+    def step(given):
+        before = State(0.0, {name: given[name] for name in names})
+        return stepper.step(before, given["flux"], None).fields
 
-    point = [0 * stepper.volumes, *(values_of(start[name]) for name in names), np.ones(1)]
-    replay = Replay(step, point[:-1], [a])
-    duals = [Dual(values + 0.2, random.normal(size=(2, len(values)))) for values in point]
-    found = replay(*duals)
+    point = {
+        "flux": 0 * stepper.volumes,
+        **{n: values_of(start[n]) for n in names},
+        "a": np.ones(1),
+    }
+    replay = Replay(step, point, {"a": a})
+    duals = [Dual(values + 0.2, random.normal(size=(2, len(values)))) for values in point.values()]
+    moved = dict(zip(point, duals, strict=True))
+    replay({name: dual.values for name, dual in moved.items()}, frozenset(["dose", "total"]), {})
+    found = replay.tangent({name: dual.tangents for name, dual in moved.items()})
 
     def fresh(change):
         flux, *carried, number = (dual.moved(change).values for dual in duals)
@@ -143,7 +149,7 @@ def tangent_error():
         more, less = fresh(change), fresh(-change)
         for name in ("dose", "total"):
             difference = (values_of(more[name]) - values_of(less[name])) / 2e-5
-            errors.append(np.abs(found[name].slopes[row] - difference).max())
+            errors.append(np.abs(found[name][row] - difference).max())
     return max(errors)
 
 

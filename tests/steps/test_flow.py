@@ -30,7 +30,7 @@ from melt_adjoint import (
     run,
 )
 from melt_adjoint.cases import build
-from melt_adjoint.control import window
+from melt_adjoint.control.shooting import rollout
 from melt_adjoint.steps.flow import matrix as flow_matrix
 
 recovers = pytest.mark.filterwarnings("ignore:the flow step")
@@ -347,8 +347,8 @@ def test_taylor_rates_through_the_flow(dimension, size):
 def test_a_checkpoint_schedule_gives_the_same_gradient_through_the_flow(monkeypatch):
     stepper, target = melting_box(2)
     gradients = []
-    for tape_bytes in (window.TAPE_BYTES, 1000):
-        monkeypatch.setattr(window, "TAPE_BYTES", tape_bytes)
+    for tape_bytes in (rollout.TAPE_BYTES, 1000):
+        monkeypatch.setattr(rollout, "TAPE_BYTES", tape_bytes)
         functional = Controller(stepper, target, horizon=5).reduced_functional(
             stepper.initial_state()
         )

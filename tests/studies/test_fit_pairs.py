@@ -189,10 +189,10 @@ def test_a_value_that_the_model_cannot_take_is_not_blamed_on_the_user():
 def test_trials_that_are_lost_are_said_also_after_a_resume(monkeypatch):
     simulate = Fit._simulate
 
-    def failing_once(self, x):
-        if self.evaluations == 1 and not self.failed_trials:
+    def failing_once(self, *arguments):
+        if self.evaluations == 2 and not self.failures:
             raise SolveError("a step failed")
-        return simulate(self, x)
+        return simulate(self, *arguments)
 
     monkeypatch.setattr(Fit, "_simulate", failing_once)
     case = wax({"k": {"start": 0.3}})

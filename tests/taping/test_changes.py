@@ -21,7 +21,7 @@ from melt_adjoint import (
     Target,
     march,
 )
-from melt_adjoint.control import window
+from melt_adjoint.control.shooting import rollout
 from melt_adjoint.taping.tape import recording
 
 
@@ -69,9 +69,9 @@ def test_a_changed_value_acts_as_if_it_had_been_given_from_the_start(name, horiz
     assert np.ptp(fresh) > 0.05 * max(fresh)
 
 
-@pytest.mark.parametrize("tape_bytes", [window.TAPE_BYTES, 100])
+@pytest.mark.parametrize("tape_bytes", [rollout.TAPE_BYTES, 100])
 def test_a_set_point_that_changes_during_a_run_is_followed(tape_bytes, monkeypatch):
-    monkeypatch.setattr(window, "TAPE_BYTES", tape_bytes)
+    monkeypatch.setattr(rollout, "TAPE_BYTES", tape_bytes)
     stepper = Stepper(Problem(fd.UnitIntervalMesh(12), controlled=1, initial_solid_fraction=0), 0.1)
     wanted = fd.Constant(0.2)
     controller = Controller(stepper, Target(temperature=wanted), horizon="full")
@@ -182,7 +182,7 @@ def test_a_windows_hessian_needs_no_gradient_first_and_is_refused_on_a_schedule(
     curvature = functional.hessian(plan.like(1.0)).values
     assert curvature == pytest.approx((slopes[0] - slopes[1]) / 2e-5, rel=1e-5, abs=1e-9)
 
-    monkeypatch.setattr(window, "TAPE_BYTES", 100)
+    monkeypatch.setattr(rollout, "TAPE_BYTES", 100)
     functional = controller.reduced_functional(start)
     functional(plan.like(2 + 1e-5))
     for _ in range(2):

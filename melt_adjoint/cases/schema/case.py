@@ -104,14 +104,19 @@ class Case(Section):
 
     @property
     def needs_whole_plan(self) -> bool:
-        target = self.target or TargetSection()
-        has_new_target = target.melted is not None or target.minimise is not None
-        return bool(self.inputs) or has_new_target or any(each.when == "end" for each in self.limit)
+        return self._is_beyond_the_paper or any(each.when == "end" for each in self.limit)
 
     @property
     def is_scheduled(self) -> bool:
-        """Whether its plan is found by least squares within limits, and not by the paper's cost."""
-        return bool(self.inputs or self.control) and (self.needs_whole_plan or bool(self.limit))
+        """Whether a `Scheduler` plans it, and not a `Controller` by the paper's cost."""
+        target = self.target or TargetSection()
+        has_no_field = target.temperature is None and target.solid_fraction is None
+        return bool(self.inputs or self.control) and (self._is_beyond_the_paper or has_no_field)
+
+    @property
+    def _is_beyond_the_paper(self) -> bool:
+        target = self.target or TargetSection()
+        return bool(self.inputs) or target.melted is not None or target.minimise is not None
 
     @pydantic.model_validator(mode="after")
     def _check(self) -> Self:
@@ -127,7 +132,12 @@ class Case(Section):
                 raise KeyedError(
                     "control.boundary", "missing. Name the heated one, or give inputs."
                 )
-            _refuse_changed(control, "control", _OF_A_FLUX, "is for a flux. Name control.boundary")
+            _refuse_changed(
+                control,
+                "control",
+                _OF_A_FLUX,
+                "is for a flux. Name control.boundary, or remove it.",
+            )
         aims = target.temperature, target.solid_fraction, target.melted, target.minimise
         if not self.limit and all(aim is None for aim in aims):
             raise KeyedError(
@@ -135,26 +145,21 @@ class Case(Section):
                 "missing. A control needs a target temperature, solid_fraction, melted or "
                 "minimise, or some limits.",
             )
-        if self.is_scheduled:
-            why = "inputs, melted, minimise and limits are always planned by Gauss-Newton steps"
-            _refuse_changed(self.solver, "solver", ("method", "optimizer"), why)
-            for key in (key for key in self.solver.petsc if key.startswith("tao_")):
-                raise KeyedError(f"solver.petsc.{key}", f"is for TAO, but {why}. Remove it.")
-        elif control is not None and self.solver.method == "penalty":
-            why = (
-                "the penalty method solves the paper's instantaneous problem, which has no such "
-                "thing. Use solver.method = 'reduced'"
-            )
+        if self.solver.method == "penalty":
+            why = "the penalty method solves the paper's instantaneous problem, which has no"
+            if self.is_scheduled or self.limit:
+                raise KeyedError(
+                    "solver.method", f"{why} inputs, melted, minimise or limits. Remove it."
+                )
+            why += " such thing. Use solver.method = 'reduced', or remove it."
             _refuse_changed(control, "control", _REDUCED_ONLY, why)
         return self
 
 
-def _refuse_changed(section: Section, name: str, keys: Iterable[str], why: str) -> None:
+def _refuse_changed(section: Any, name: str, keys: Iterable[str], why: str) -> None:
     for key in keys:
         if getattr(section, key) != type(section).model_fields[key].default:
-            raise KeyedError(
-                f"{name}.{key}", f"{why}{', or remove' if '.' in why else '. Remove'} it."
-            )
+            raise KeyedError(f"{name}.{key}", why)
 
 
 def _check_name(key: str, name: str, taken: tuple[str, ...]) -> None:

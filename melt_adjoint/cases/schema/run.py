@@ -46,7 +46,9 @@ class SolverSection(Section):
     method: Literal["reduced", "penalty"] = optional(
         "The penalty method is the paper's own.", "reduced"
     )
-    optimizer: Literal["tao", "rol"] = Key(default="tao", description="For the reduced method.")
+    optimizer: Literal["gauss-newton", "tao", "rol"] | None = optional(
+        "By default the problem's size chooses. The paper's cost without limits takes TAO."
+    )
     smoothing: NonNegative = optional(
         "The width of the Heaviside, in units of L/c; 0 is exact.", 1e-6
     )
@@ -57,9 +59,7 @@ class SolverSection(Section):
         "How flow.velocity moves heat. By default it is the paper's characteristics for one "
         "material without units, and otherwise upwind."
     )
-    tolerance: Positive = optional(
-        "The estimated relative error of the flux at which to stop.", 1e-4
-    )
+    tolerance: Positive = optional("The estimated relative error of a plan at which to stop.", 1e-4)
     penalties: list[Positive] | None = optional(
         "The path of the penalty method. By default the paper's 40."
     )

@@ -1,1 +1,1 @@
-"""Unknowns and states from measurements, by the same tangents and steps as a plan."""
+"""Unknowns and states from measurements, by the same problem and rollout as a plan."""

@@ -1,8 +1,9 @@
 """How much to trust each series, and how much to smooth each history: both from the data.
 
 A history is taken for a random walk. The size of its steps, and each error that is not given, are
-those under which the readings are likeliest, by MacKay's fixed-point rules. That still leaves
-ripples, so the smoothing is then raised until the residuals are as large as the noise.
+those under which the readings are likeliest, by MacKay's fixed-point rules (1992). That still
+leaves ripples, so the smoothing is then raised until the residuals are as large as the noise
+(Morozov, 1966).
 """
 
 from collections.abc import Sequence
@@ -20,26 +21,28 @@ _FINEST = 1e-7  # No reading counts as better than this share of its series' siz
 
 
 @dataclass(frozen=True)
-class Trust:
+class Hyperparameters:
+    """The weights of a fit, and the covariance of its variables under them."""
+
     errors: Array  # Of a reading, by series.
     stiffnesses: Array  # One over the variance of a history's change, by history.
     covariance: Array
     information: Array
 
-    def is_near(self, other: "Trust") -> bool:
+    def is_near(self, other: "Hyperparameters") -> bool:
         ratios = np.r_[self.errors / other.errors, np.sqrt(self.stiffnesses / other.stiffnesses)]
         return bool(np.abs(np.log(ratios)).max() < 0.1)
 
 
 def weigh(
-    gauges: Sequence[MeasurementSeries],
+    series: Sequence[MeasurementSeries],
     misfits: Sequence[Misfit],
     changes: Sequence[Array],
     x: Array,
-) -> Trust:
+) -> Hyperparameters:
     """``changes`` holds, for each history, the rows that give its change between stretches."""
-    floors = np.array([_FINEST * (np.abs(gauge.values).max() or 1) for gauge in gauges])
-    errors = np.array([g.error or _roughness(g.values) for g in gauges]).clip(floors)
+    floors = np.array([_FINEST * (np.abs(each.values).max() or 1) for each in series])
+    errors = np.array([g.error or _roughness(g.values) for g in series]).clip(floors)
     squares = [rows.T @ rows for rows in changes]
     seen = sum(misfit.normal / error**2 for misfit, error in zip(misfits, errors, strict=True))
     natural = np.array(
@@ -50,14 +53,16 @@ def weigh(
         parts = [m.normal / error**2 for m, error in zip(misfits, errors, strict=True)]
         priors = [stiffness * s for stiffness, s in zip(stiffnesses, squares, strict=True)]
         information = np.sum(parts + priors, axis=0)
-        trust = Trust(errors, stiffnesses, covariance := _inverse(information), information)
+        weights = Hyperparameters(
+            errors, stiffnesses, covariance := _inverse(information), information
+        )
         pull = np.sum([m.gradient / e**2 for m, e in zip(misfits, errors, strict=True)], axis=0)
         step = -covariance @ (pull + sum(prior @ x for prior in priors))
         errors = np.array(
             [
                 g.error
                 or np.sqrt(m.squares(step) / max(len(g.values) - np.vdot(covariance, part), 0.5))
-                for g, m, part in zip(gauges, misfits, parts, strict=True)
+                for g, m, part in zip(series, misfits, parts, strict=True)
             ]
         ).clip(floors)
         stiffnesses = np.array(
@@ -67,19 +72,19 @@ def weigh(
                 for rows, prior in zip(changes, priors, strict=True)
             ]
         ).clip(1e-9 * natural, 1e9 * natural)
-        moves = np.r_[errors / trust.errors, stiffnesses / trust.stiffnesses]
+        moves = np.r_[errors / weights.errors, stiffnesses / weights.stiffnesses]
         if np.abs(np.log(moves)).max() < 5e-3:
             break
     if not changes:
-        return trust
+        return weights
     prior = np.sum(priors, axis=0)
-    return replace(trust, stiffnesses=trust.stiffnesses * _stiffening(trust, prior, pull, x))
+    return replace(weights, stiffnesses=weights.stiffnesses * _stiffening(weights, prior, pull, x))
 
 
-def _stiffening(trust: Trust, prior: Array, pull: Array, x: Array) -> float:
+def _stiffening(weights: Hyperparameters, prior: Array, pull: Array, x: Array) -> float:
     """Morozov's rule: each of a history's degrees of freedom has fitted one variance of noise."""
-    seen = trust.information - prior
-    freedom = np.sum(np.diag(trust.covariance @ seen)[np.diag(prior) > 0])
+    seen = weights.information - prior
+    freedom = np.sum(np.diag(weights.covariance @ seen)[np.diag(prior) > 0])
 
     def squares(factor: float) -> float:
         step = -_inverse(seen + factor * prior) @ (pull + factor * prior @ x)

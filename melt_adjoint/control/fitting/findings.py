@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array
-from .fit import Fit, Solution
+from .fit import Fit, FitResult
 from .measurements import MeasurementSeries
 
 _UNDETERMINED = 0.5  # An error of this share of an unknown's size leaves it open.
@@ -16,21 +16,25 @@ _ENTANGLED, _INSEPARABLE = 100.0, 1e8
 
 
 class Findings:
-    def __init__(self, fit: Fit, solution: Solution) -> None:
+    """Puts a fit's result in the user's terms: values, errors, correlations and doubts."""
+
+    def __init__(self, fit: Fit, solution: FitResult) -> None:
         self._fit, self._solution = fit, solution
-        pairs = zip(fit.gauges, solution.misfits, strict=True)
-        judged = [_judge(gauge, misfit.residuals) for gauge, misfit in pairs]
+        pairs = zip(fit.series, solution.misfits, strict=True)
+        judged = [_judge(series, misfit.residuals) for series, misfit in pairs]
         self._complaints = [complaint for _, complaint in judged if complaint]
-        self._errors = np.sqrt(np.diag(solution.trust.covariance)) * max(f for f, _ in judged)
+        self._errors = np.sqrt(np.diag(solution.weights.covariance)) * max(f for f, _ in judged)
         self._constants = {
-            index: course.variables[0]
-            for index, course in enumerate(fit.basis.courses)
+            index: group.variables[0, 0]
+            for index, group in enumerate(fit.parameterisation.groups)
             if fit.unknowns[index].hold == math.inf
         }
-        self._inflations = np.diag(solution.trust.covariance) * np.diag(solution.trust.information)
+        self._inflations = np.diag(solution.weights.covariance) * np.diag(
+            solution.weights.information
+        )
 
     def summary(self) -> dict[str, Any]:
-        fit, covariance = self._fit, self._solution.trust.covariance
+        fit, covariance = self._fit, self._solution.weights.covariance
         names = {fit.unknowns[index].name: place for index, place in self._constants.items()}
         spreads = np.sqrt(np.diag(covariance))
         correlations = (covariance / np.outer(spreads, spreads)).clip(-1, 1)
@@ -45,7 +49,7 @@ class Findings:
 
     def readings(self) -> Array:
         """A row for each: its series, its time, the value measured and the model's."""
-        pairs = enumerate(zip(self._fit.gauges, self._solution.misfits, strict=True))
+        pairs = enumerate(zip(self._fit.series, self._solution.misfits, strict=True))
         return np.vstack(
             [
                 np.c_[np.full(len(g.times), n), g.times, g.values, g.values + misfit.residuals]
@@ -63,8 +67,8 @@ class Findings:
                 "values fit as well. Fix one from a data sheet, or measure something else too, "
                 "such as a heat flow."
             )
-        for index, (unknown, course) in enumerate(
-            zip(unknowns, self._fit.basis.courses, strict=True)
+        for index, (unknown, group) in enumerate(
+            zip(unknowns, self._fit.parameterisation.groups, strict=True)
         ):
             if not (self._is_determined(index) or (len(tangled) > 1 and index in tangled)):
                 yield (
@@ -75,8 +79,8 @@ class Findings:
                 ("min", scales.low[index], unknown.minimum),
                 ("max", scales.high[index], unknown.maximum),
             ):
-                errors = self._errors[course.variables]
-                is_on = np.abs(x[course.variables] - bound) < 1e-3 * np.minimum(
+                errors = self._errors[group.variables[:, 0]]
+                is_on = np.abs(x[group.variables[:, 0]] - bound) < 1e-3 * np.minimum(
                     errors, self._size(index)
                 )
                 if index in self._constants and is_on.any():
@@ -106,29 +110,30 @@ class Findings:
             )
 
     def _unknown(self, index: int) -> dict[str, Any]:
-        course, scales = self._fit.basis.courses[index], self._fit.scales
-        values, errors = self._solution.x[course.variables], self._errors[course.variables]
+        group, scales = self._fit.parameterisation.groups[index], self._fit.scales
+        values = self._solution.x[group.variables[:, 0]]
+        errors = self._errors[group.variables[:, 0]]
         if scales.is_logarithm[index]:
             values, errors = np.exp(values), np.exp(values) * errors
         found = {"determined": self._is_determined(index)}
         if index in self._constants:
             return {"value": values[0], "error": errors[0], **found}
         return {
-            "time": course.times.tolist(),
+            "time": [self._fit.times[step] for step in group.first_steps],
             "value": values.tolist(),
             "error": errors.tolist(),
             **found,
         }
 
     def _size(self, index: int) -> float:
-        values = self._solution.x[self._fit.basis.courses[index].variables]
+        values = self._solution.x[self._fit.parameterisation.groups[index].variables[:, 0]]
         scales = self._fit.scales
         if scales.is_logarithm[index] or scales.is_temperature[index]:
             return float(scales.sizes[index])
         return max(np.abs(values).max(), scales.sizes[index] or 1)
 
     def _is_determined(self, index: int) -> bool:
-        variables = self._fit.basis.courses[index].variables
+        variables = self._fit.parameterisation.groups[index].variables[:, 0]
         is_free = index in self._constants and self._inflations[variables[0]] > _INSEPARABLE
         return bool(
             np.median(self._errors[variables]) < _UNDETERMINED * self._size(index) and not is_free
@@ -140,14 +145,14 @@ class Findings:
         )
 
 
-def _judge(gauge: MeasurementSeries, residuals: Array) -> tuple[float, str]:
+def _judge(series: MeasurementSeries, residuals: Array) -> tuple[float, str]:
     """By how much the errors must be widened, and why."""
     count, size = len(residuals), float(np.sqrt(np.mean(residuals**2)))
-    if size <= 1e-5 * np.ptp(gauge.values) or (gauge.error and size < gauge.error / 2):
+    if size <= 1e-5 * np.ptp(series.values) or (series.error and size < series.error / 2):
         return 1.0, ""
     widening, signs = 1.0, []
-    if gauge.error and size > gauge.error * (1.2 + 3 / np.sqrt(2 * count)):
-        widening = size / gauge.error
+    if series.error and size > series.error * (1.2 + 3 / np.sqrt(2 * count)):
+        widening = size / series.error
         signs.append(f"are {widening:.2g} times the stated error")
     likeness = float(residuals[1:] @ residuals[:-1] / (residuals @ residuals))
     if likeness > max(0.4, 3.5 / np.sqrt(count)) or (count >= 8 and likeness > 0.75):
@@ -156,7 +161,7 @@ def _judge(gauge: MeasurementSeries, residuals: Array) -> tuple[float, str]:
     if not signs:
         return 1.0, ""
     return widening, (
-        f"{gauge.key}: the model does not fit to within the noise: the residuals, {size:.2g} rms, "
+        f"{series.key}: the model does not fit to within the noise: the residuals, {size:.2g} rms, "
         f"{' and '.join(signs)}. The errors are widened for that, but hold only if the model is "
         "right. Look for a missing loss, a wrong position, or too coarse a mesh or step."
     )

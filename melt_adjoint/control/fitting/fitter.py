@@ -1,31 +1,35 @@
 """Fit a case's unknowns, and then run it at the values found."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
-import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
 
+from ...arrays import Array
 from ...errors import InputError, SolveWarning
+from ...optimisers.choice import Optimiser
 from ...optimisers.taylor import GradientTest, unseen_message
 from ...steps.state import State
 from ...steps.stepper import Stepper
 from ..decision import Decision, WarmStart
 from ..goals.goal import Goal
 from ..playback import Playback
-from ..shooting.gradient_tests import of_models
+from ..shooting.gradient_tests import across_the_range, gradient_test
 from ..variables.inputs import Unknown
 from ..variables.jumps import inputs_in_jumps
 from .findings import Findings
-from .fit import Fit, Solution
+from .fit import Fit, FitResult
 from .measurements import Measured
+
+_TOLERANCE = 1e-6
 
 
 class Fitter(Playback):
+    """The strategy of `fit`: it finds the unknowns before the first step, and plays them back."""
+
     plans_whole_run = True
 
     @no_annotations
@@ -35,20 +39,30 @@ class Fitter(Playback):
         unknowns: Sequence[Unknown],
         measured: Sequence[Measured],
         end: float,
+        optimizer: str | None = None,
+        petsc: Mapping[str, Any] | None = None,
     ) -> None:
         self.fit = fit = Fit(stepper, unknowns, measured, stepper.grid.times(0.0, end))
-        self._first = fit.spread(fit.scales.start)
+        self._first = fit.parameterisation.spread(fit.scales.start)
+        self._optimiser = Optimiser(
+            optimizer,
+            fit.ranks,
+            stepper.space.dim(),
+            gain=_TOLERANCE,
+            error=_TOLERANCE,
+            petsc=petsc,
+        )
         super().__init__(
             Goal(stepper, inputs=unknowns), np.array(fit.times[1:]), fit.plan(self._first)
         )
-        self._solution: Solution | None = None
+        self._solution: FitResult | None = None
         self._uncounted = 0
         self._unseen: tuple[str, ...] = ()
 
     @no_annotations
     def begin(self, state: State, end: float, *, is_initial: bool) -> Decision:
         if self._solution is None:
-            self._adopt(self.fit.solve(self._first))
+            self._adopt(self.fit.solve(self._first, self._optimiser))
             self._uncounted = self.fit.evaluations
             self._unseen = tuple(sorted(inputs_in_jumps(self.goal, self.fit.times)))
             for key in self._unseen:
@@ -63,17 +77,18 @@ class Fitter(Playback):
             decision,
             evaluations=evaluations,
             converged=self._solution.converged,
-            failed_trials=self.fit.failed_trials if evaluations else 0,
+            failed_trials=self.fit.failures if evaluations else 0,
+            optimizer=self._optimiser.latest,
             unseen_inputs=self._unseen,
         )
 
     @no_annotations
     def gradient_test(self) -> GradientTest:
         fit, x = self.fit, self._first
-        pairs = zip(fit.unknowns, fit.basis.courses, strict=True)
-        named = {unknown.key: course.variables for unknown, course in pairs}
-        model = partial(fit.trial, trust=fit.assess(x, converged=False).trust)
-        test = of_models(self.stepper, fit.forecast, model, x, fit.region(x), named)
+        fit.prepare(x)
+        bounds = fit.feasible_set.lower, fit.feasible_set.upper
+        trials = across_the_range(x, fit.feasible_set.scales, *bounds)
+        test = gradient_test(fit, fit.parameterisation, trials, bounds)
         return test.with_unseen(inputs_in_jumps(self.goal, fit.times))
 
     def findings(self) -> Findings:
@@ -89,10 +104,28 @@ class Fitter(Playback):
         if memory["end"] != self.fit.times[-1]:
             raise InputError("--resume: a later time.end needs a new fit. Use --overwrite.")
         self.fit.obstacle = memory.get("obstacle", "")
-        self._adopt(self.fit.assess(np.array(memory["fitted"]), converged=latest.converged))
+        x = self._migrated(np.array(memory["fitted"]))
+        self._adopt(self.fit.prepare(x, converged=latest.converged))
 
-    def start_from(self, draft: WarmStart, previous: fd.Function) -> None:
-        self._first = np.array(draft.memory["fitted"])
+    def start_from(self, start: WarmStart) -> None:
+        self._first = np.array(start.memory["fitted"])
 
-    def _adopt(self, solution: Solution) -> None:
+    def _migrated(self, x: Array) -> Array:
+        """Up to e231a35, a long history had fewer values, with straight lines between."""
+        steps = self.fit.parameterisation
+        if len(x) == steps.size:
+            return x
+        counts = np.array([len(group.variables) for group in steps.groups])
+        most = np.clip(600 // sum(u.hold < np.inf for u in self.fit.unknowns), 12, 120)
+        knots = [np.linspace(0, n - 1, min(n, most)).round().astype(int) for n in counts]
+        # Each value began to act just after the knot before it.
+        pairs = zip(steps.groups, knots, strict=True)
+        firsts = np.concatenate([g.first_steps[np.r_[0, k[:-1] + 1]] for g, k in pairs])
+        values = np.split(
+            x[firsts.argsort(kind="stable").argsort()], np.cumsum(counts.clip(0, most))
+        )
+        lines = map(np.interp, map(np.arange, counts), knots, values)
+        return steps.spread([line[:, None] for line in lines])
+
+    def _adopt(self, solution: FitResult) -> None:
         self._solution, self._values = solution, self.fit.plan(solution.x)

@@ -17,7 +17,7 @@ from ..goals.quantities import MEASURABLE
 
 @dataclass(frozen=True)
 class Measured:
-    """``error`` is one standard deviation of a reading, if it is known."""
+    """A log of one quantity. ``error`` is one standard deviation of a reading, if it is known."""
 
     of: str
     times: Array
@@ -35,7 +35,7 @@ class MeasurementSeries:
     ) -> None:
         self.key, self.of, self.error = key, measured.of, measured.error
         self.quantity = MEASURABLE[measured.of](stepper, key, measured.on, measured.at)
-        slack, grid = 1e-6 * stepper.time_step, np.array(instants)
+        slack, grid = stepper.grid.slack, np.array(instants)
         within = (measured.times >= grid[0] - slack) & (measured.times <= grid[-1] + slack)
         self.times, self.values = measured.times[within], measured.values[within]
         if not within.any():
@@ -53,17 +53,20 @@ class MeasurementSeries:
         places = np.interp(self.times, grid, np.arange(len(grid))).clip(self.of == "heat_flow")
         before = np.minimum(places.astype(int), len(grid) - 2)
         rows, along = np.arange(len(places)), places - before
-        self._interpolation = scipy.sparse.csr_array(
+        #: From the model's reading at each instant to those at the readings' times.
+        self.interpolation = scipy.sparse.csr_array(
             (np.r_[1 - along, along], (np.r_[rows, rows], np.r_[before, before + 1])),
             shape=(len(places), len(grid)),
         )
 
-    def compare(self, readings: Sequence[Dual], size: int) -> "Misfit":
-        """With the model's reading at each instant."""
-        slopes = np.hstack([reading.widened(size) for reading in readings])
-        weights = self._interpolation
-        residuals = weights @ np.concatenate([r.values for r in readings]) - self.values
-        normal = slopes @ ((weights.T @ weights) @ slopes.T)
+    def residuals(self, readings: Array) -> Array:
+        """The model less the measurements, from the model's reading at each instant."""
+        return self.interpolation @ readings - self.values
+
+    def compare(self, readings: Dual) -> "Misfit":
+        slopes, weights = readings.tangents, self.interpolation
+        residuals = self.residuals(readings.values)
+        normal = slopes @ (weights.T @ weights @ slopes.T)
         return Misfit(residuals, slopes @ (weights.T @ residuals), normal)
 
 

@@ -12,8 +12,7 @@ from ...arrays import Array, read
 from ...errors import InputError, RangeError
 from ...physics.fields import present
 from ...steps.stepper import Stepper
-from ...taping.replay import Dual
-from ..validation import vet_input
+from ..validation import validate_input
 from ..variables.inputs import Unknown, set_to
 
 _MOST_FOLDS = 14.0  # By how many factors of e a positive unknown may leave its start.
@@ -29,7 +28,7 @@ class Scales:
 
     def __init__(self, stepper: Stepper, unknowns: Sequence[Unknown]) -> None:
         for unknown in unknowns:
-            vet_input(stepper, unknown, tries_bounds=False)
+            validate_input(stepper, unknown, tries_bounds=False)
             if unknown.hold < math.inf and stepper.start_reads([unknown.value]):
                 raise InputError(
                     f"{unknown.key}.hold: the initial heat depends on it, so it cannot be a "
@@ -46,10 +45,8 @@ class Scales:
         for index, unknown in enumerate(unknowns):
             for given in stepper.problem.given:
                 if given.expression is unknown.value and given.low_allowed:
-                    low[index], high[index] = (
-                        max(low[index], given.low),
-                        min(high[index], given.high),
-                    )
+                    low[index] = max(low[index], given.low)
+                    high[index] = min(high[index], given.high)
         with np.errstate(all="ignore"):
             self.start: Array = np.where(self.is_logarithm, np.log(start), start)
             least = np.fmax(np.log(low), self.start - _MOST_FOLDS)
@@ -58,10 +55,6 @@ class Scales:
         self.high = np.where(self.is_logarithm, most, high)
         #: A change that is large, but not absurd; 0 where nothing tells.
         self.sizes = np.where(self.is_logarithm, 1.0, usual)
-
-    def values(self, variables: Dual) -> Dual:
-        values = self.plain(variables.values)
-        return Dual(values, variables.slopes * np.where(self.is_logarithm, values, 1))
 
     def plain(self, variables: Array) -> Array:
         return np.where(self.is_logarithm, np.exp(variables * self.is_logarithm), variables)

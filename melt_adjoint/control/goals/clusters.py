@@ -9,7 +9,7 @@ _BATCH = 20_000
 
 
 class Clusters:
-    """Markers picked from some points, as far apart as can be, but no more than need be.
+    """Markers picked from some points, by farthest-point sampling (Gonzalez, 1985).
 
     Give every rank the same points, in any order. ``blur`` is the width of a share, in units
     of the furthest that any point is from a marker.
@@ -27,8 +27,11 @@ class Clusters:
 
     def gather(self, points: Array, values: Array) -> Array:
         """Each marker's share of some values at the points, along their last axis."""
-        pieces = (slice(first, first + _BATCH) for first in range(0, max(len(points), 1), _BATCH))
-        return add(values[..., piece] @ self.shares(points[piece]).T for piece in pieces)
+        return add(values[..., piece] @ self.shares(points[piece]).T for piece in _pieces(points))
+
+    def scatter(self, points: Array, values: Array) -> Array:
+        """The transpose of `gather`."""
+        return np.hstack([values @ self.shares(points[piece]) for piece in _pieces(points)])
 
     def shares(self, points: Array) -> Array:
         """A row for each marker. Each column adds up to 1.
@@ -38,3 +41,7 @@ class Clusters:
         squares = cdist(self.markers, points, "sqeuclidean")
         weights = np.exp((squares.min(axis=0, initial=np.inf) - squares) / self._width**2)
         return weights / weights.sum(axis=0)
+
+
+def _pieces(points: Array) -> list[slice]:
+    return [slice(first, first + _BATCH) for first in range(0, max(len(points), 1), _BATCH)]

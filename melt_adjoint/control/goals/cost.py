@@ -1,4 +1,4 @@
-"""The paper's cost of missing a target."""
+"""The paper's cost of missing a target (Mezzan and Tber)."""
 
 from collections.abc import Iterable, Sequence
 
@@ -34,12 +34,6 @@ def flux_bounds(minimum: float, maximum: float | None) -> tuple[float, float]:
             "other."
         )
     return low, high
-
-
-def check_horizon(horizon: int | str) -> int | str:
-    if horizon != "full" and not (isinstance(horizon, int | np.integer) and horizon >= 1):
-        raise InputError(f"control.horizon: {horizon!r} must be a number of steps or 'full'.")
-    return horizon
 
 
 def square(weight: Expr | float, value: Expr, measure: WeightedMeasure) -> ufl.Form:
@@ -143,14 +137,12 @@ class Cost:
         integral = self._whole if is_last else self._on_the_way
         return integral(state.time, state.temperature, state.solid_fraction, flux, before)[0]
 
-    def quadratic(
-        self, time: float, fields: Sequence[Dual], *, is_last: bool
-    ) -> tuple[float, Array, Array]:
-        """The value, gradient and Gauss-Newton Hessian, for the fields that `__call__` reads."""
+    def hessian(self, time: float, fields: Sequence[Dual], *, is_last: bool) -> Array:
+        """Gauss-Newton's, from the tangents of the fields that `__call__` reads."""
         integral = self._whole if is_last else self._on_the_way
-        at, width = integral.point([time, *fields]), max(len(field.slopes) for field in fields)
-        batch = {s: f.widened(width) for s, f in zip(integral.inputs[1:], fields, strict=True)}
-        return float(integral.value(at, {})["integral"][0]), *integral.quadratic(at, batch)
+        at, width = integral.point([time, *fields]), max(len(field.tangents) for field in fields)
+        pairs = zip(integral.inputs[1:], fields, strict=True)
+        return integral.hessian(at, {s: f.widened(width) for s, f in pairs if len(f.tangents)})
 
     def check(self, times: Iterable[float]) -> None:
         for check in self.checks:

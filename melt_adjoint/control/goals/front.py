@@ -10,22 +10,24 @@ from itertools import combinations
 
 import firedrake as fd
 import numpy as np
-from numpy.typing import NDArray
 from scipy.spatial import KDTree
 from ufl.core.expr import Expr
 
-from ...arrays import Array, Mask, node_coordinates, write
+from ...arrays import Array, Mask, add, node_coordinates, write
 from ...physics.fields import present
 from ...steps.stepper import Stepper
 from ...taping.nodal.functions import NodalFunction
-from ...taping.replay import Dual
-from ...taping.values import Point
+from ...taping.operation import Operation
+from ...taping.tape import Vector
+from ...taping.values import Memo, Point, Symbol
+from ...upstream import Indices
 from .clusters import Clusters
 
 _MOST_PATCHES = {1: 20, 2: 60, 3: 200}
 _PATCH_CELLS = 1.5
 #: Heat that a node lacks, or has to spare, counts this much of the latent heat.
 _SENSIBLE = 0.15
+_BY = {"solid": -1.0, "excess": _SENSIBLE}
 _FLAT = 1e-6
 #: Within so many cells of the wanted front, a wrong phase may be the mesh's doing.
 NEAR_CELLS = 2.0
@@ -61,19 +63,46 @@ class Patches:
     def exists(self) -> bool:
         return self.crossings is not None
 
+    @property
+    def units(self) -> Array:
+        """For each patch, the volume that makes a miss of 1."""
+        return np.sqrt(self.areas * self.areas.sum()) * self.cell
+
     def distances(self, points: Array) -> Array:
         """From the wanted front; zeros without one."""
         return np.zeros(len(points)) if self.crossings is None else self.crossings.query(points)[0]
 
 
-class Front:
-    """``wanted`` is the liquid's share round each node. Every method is collective."""
+@dataclass(frozen=True)
+class _Misplaced:
+    """The material in the wrong phase at one time, and the slopes of the misses by it."""
+
+    patches: Patches
+    nodes: Indices
+    distances: Array
+    strays: Array
+    #: The slopes of each node's stray material by its own phase, and of the patches' by `reach`.
+    by_node: Array
+    by_reach: Array
+    #: The slope of the front's mean distance by each patch's.
+    reach: Array
+
+
+class Front(Operation):
+    """Measures a front against the ``wanted`` share of liquid round each node. It is collective.
+
+    As an operation it is (time, solid fraction, sensible excess) -> misses. They are each patch's
+    distance in cells, weighted so that the squares add up to the mean square, and then each
+    patch's stray material in the same measure. Counting the excess where it points the wrong way
+    gives a cold solid, or a hot liquid, a slope.
+    """
 
     def __init__(self, stepper: Stepper, wanted: Expr) -> None:
-        self._symbols = symbols = stepper.symbols
+        symbols = stepper.symbols
         self._ranks, domain = symbols.ranks, stepper.problem.domain
         self._points, self._scratch = node_coordinates(domain.mesh), fd.Function(stepper.space)
-        self._volumes, self._mesh = stepper.meltable, stepper.places.cells(None)
+        self._volumes = stepper.meltable_volumes
+        self._mesh = stepper.integration_domains.cells(None)
         melts = stepper.problem.melting_cells
         self._cells = np.arange(len(self._mesh.nodes))
         if isinstance(melts, Expr):
@@ -83,48 +112,59 @@ class Front:
         self._longest = float(np.ptp(domain.box, axis=0).max())
         self._wanted = NodalFunction(wanted, symbols)
         self._patches = symbols.memo(self._wanted.inputs, self._divide)
+        inputs = [symbols.time, "solid", "excess"]
+        super().__init__(symbols, inputs, [Vector("misses")])
+        self._misplaced = Memo(self._ranks, [*inputs, "wanted"], self._find_misplaced)
 
     def patches(self, time: float) -> Patches:
-        return self._patches(
-            self._symbols.complete(self._symbols.at_time(time), self._wanted.inputs)
-        )
+        return self._patches(self.symbols.complete(self.symbols.at_time(time), self._wanted.inputs))
 
-    def misses(self, time: float, liquid: Dual, beyond: Dual) -> Dual:
-        """For each patch, in cells, weighted so that the squares add up to the mean square.
+    def value(self, at: Point, previous: Point) -> Point:
+        found = self._at(at)
+        return {"misses": np.r_[found.distances, found.strays]}
 
-        After these distances comes each patch's stray material, in the same measure.
-        ``beyond`` is a node's heat outside its melting range, over its latent heat. Counting it
-        where it points the wrong way gives a cold solid, or a hot liquid, a slope.
-        """
-        patches = self.patches(time)
-        wanted = patches.wanted
-        is_right = ((wanted > 1 - _FLAT) & (beyond.values > 0)) | (
-            (wanted < _FLAT) & (beyond.values < 0)
-        )
+    def tangent(self, at: Point, directions: Point) -> Point:
+        found = self._at(at)
+        wrong = add(_BY[name] * directions[name][..., found.nodes] for name in map(str, directions))
+        distances = self._by_patch(found.patches, found.nodes, wrong)
+        is_stray = found.by_node != 0
+        strays = wrong[..., is_stray] * found.by_node[is_stray]
+        strays = self._by_patch(found.patches, found.nodes[is_stray], strays)
+        strays += (distances @ found.reach)[..., None] * found.by_reach
+        return {"misses": np.concatenate([distances, strays], axis=-1)}
+
+    def adjoint(self, at: Point, weights: Point, wanted: list[Symbol]) -> Point:
+        found, gradient = self._at(at), np.zeros_like(self._volumes)
+        by_distance, by_stray = np.split(weights["misses"], 2)
+        rows = np.array([by_distance + (by_stray @ found.by_reach) * found.reach, by_stray])
+        rows = found.patches.clusters.scatter(self._points[found.nodes], rows / found.patches.units)
+        gradient[found.nodes] = (rows[0] + rows[1] * found.by_node) * self._volumes[found.nodes]
+        return {name: _BY[str(name)] * gradient for name in wanted}
+
+    def _at(self, at: Point) -> _Misplaced:
+        return self._misplaced(at | {"wanted": self.patches(at[self.symbols.time][0]).wanted})
+
+    def _find_misplaced(self, at: Point) -> _Misplaced:
+        patches, wanted, excess = self.patches(at[self.symbols.time][0]), at["wanted"], at["excess"]
+        is_right = ((wanted > 1 - _FLAT) & (excess > 0)) | ((wanted < _FLAT) & (excess < 0))
         nodes = np.flatnonzero(~is_right & (self._volumes > 0))
-        wrong = liquid[nodes] + beyond[nodes] * _SENSIBLE - Dual.fixed(wanted[nodes])
-        misses = self._by_patch(patches, nodes, wrong)
-        stray = self._stray(patches, nodes, wrong, misses)
-        return Dual(np.r_[misses.values, stray.values], np.c_[misses.slopes, stray.slopes])
-
-    def _stray(self, patches: Patches, nodes: NDArray[np.intp], wrong: Dual, misses: Dual) -> Dual:
-        """What lies further off than the front itself does, weighted by how much further."""
-        reach = float(np.linalg.norm(misses.values))
+        wrong = (1 - at["solid"] + _SENSIBLE * excess - wanted)[nodes]
+        distances = self._by_patch(patches, nodes, wrong)
+        # Stray is what lies further off than the front itself does, weighted by how much further.
+        reach = float(np.linalg.norm(distances))
         further = patches.distances(self._points[nodes]) / patches.cell - NEAR_CELLS - reach
-        is_stray = (further > 0) & (np.abs(wrong.values) > self._mushy)
-        wrong, further = wrong[is_stray], further[is_stray]
-        amount = wrong * np.sign(wrong.values) - Dual.fixed(np.full(len(further), self._mushy))
-        weighted = amount * np.minimum(further, _STRAY_WEIGHT)
-        reach_slopes = misses.slopes @ misses.values / (reach or 1.0)
-        by_reach = np.outer(reach_slopes, amount.values * (further < _STRAY_WEIGHT))
-        return self._by_patch(patches, nodes[is_stray], weighted - Dual(0 * further, by_reach))
+        amounts, weights = np.abs(wrong) - self._mushy, np.minimum(further, _STRAY_WEIGHT)
+        is_stray = (further > 0) & (amounts > 0)
+        rows = np.array([amounts * weights, -amounts * (further < _STRAY_WEIGHT)])
+        strays, by_reach = self._by_patch(patches, nodes[is_stray], rows[:, is_stray])
+        by_node = np.where(is_stray, weights * np.sign(wrong), 0.0)
+        slope = distances / (reach or 1.0)
+        return _Misplaced(patches, nodes, distances, strays, by_node, by_reach, slope)
 
-    def _by_patch(self, patches: Patches, nodes: NDArray[np.intp], shares: Dual) -> Dual:
+    def _by_patch(self, patches: Patches, nodes: Indices, shares: Array) -> Array:
         """The volume of these shares of some nodes, as each patch's weighted distance in cells."""
-        rows = np.vstack([shares.values, shares.slopes]) * self._volumes[nodes]
-        rows = self._ranks.total(patches.clusters.gather(self._points[nodes], rows))
-        rows /= np.sqrt(patches.areas * patches.areas.sum()) * patches.cell
-        return Dual(rows[0], rows[1:])
+        volumes = patches.clusters.gather(self._points[nodes], shares * self._volumes[nodes])
+        return self._ranks.total(volumes) / patches.units
 
     def travel(self, start: float, end: float) -> float:
         """How far the wanted front moves from one time to another, in cells."""

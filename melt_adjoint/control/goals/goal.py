@@ -1,11 +1,11 @@
 """All that a run is asked for, and how far each step is from it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import ufl
 from pyadjoint import no_annotations
 from ufl.core.expr import Expr
@@ -17,31 +17,21 @@ from ...steps.given.averages import mean_at_instant
 from ...steps.given.checks import FieldCheck
 from ...steps.stepper import Stepper
 from ...taping.nodal.functions import NodalFunction, at_nodes
-from ...taping.replay import Dual
 from ...taping.symbols import terminals
 from ..variables.inputs import Input
 from .front import Front
-from .limits import Limit, Watch
-from .quantities import Seen, Supplied
+from .limits import Limit, PathConstraint, Tally
+from .quantities.base import StepOutputs
+from .quantities.heat import SuppliedPower
 from .target import Target
 
 
-@dataclass
-class Tally:
-    """What a run remembers of one limit."""
-
-    #: The values at the start from which its range counts, and how far from them it has gone.
-    usual: list[float]
-    spread: float = 0.0
-    #: The sum so far, of a quantity that accumulates.
-    total: float = 0.0
-
-
 class Goal:
-    """A target and some limits, watched on a stepper's states. Every method is collective.
+    """A target and some limits, held against a stepper's states. Every method is collective.
 
     ``desired`` holds the target's fields at the nodes, if the paper's cost has them already. Its
-    minimum is then the answer, however far off; any other goal ``is_strict``, and can fail.
+    minimum is then the answer, however far off; any other goal, and any with limits,
+    ``is_strict``, and can fail.
     """
 
     @no_annotations
@@ -58,29 +48,32 @@ class Goal:
         max_temperature: float | None = None,
     ) -> None:
         self.stepper, self.target, self.inputs = stepper, target, list(inputs)
-        self.desired, self.is_strict = dict(desired or {}), desired is None
+        self.desired, self.is_strict = dict(desired or {}), desired is None or bool(limits)
         self.flux_bounds = flux_bounds
+        self.is_timed = target is not None and target.minimise == "time"
         self._checks: list[FieldCheck] = []
-        self.watches = [
-            Watch(f"limit[{index}]", limit, stepper) for index, limit in enumerate(limits)
+        self.constraints = [
+            PathConstraint(f"limit[{index}]", limit, stepper) for index, limit in enumerate(limits)
         ]
         if max_power is not None:
             key = "control.max_power"
             limit = Limit("power", maximum=max_power)
-            self.watches.append(Watch(key, limit, stepper, Supplied(stepper, key)))
+            self.constraints.append(
+                PathConstraint(key, limit, stepper, SuppliedPower(stepper, key))
+            )
         if max_temperature is not None:
             limit = Limit("temperature", maximum=max_temperature)
-            self.watches.append(Watch("control.max_temperature", limit, stepper))
+            self.constraints.append(PathConstraint("control.max_temperature", limit, stepper))
         if target is not None and desired is None:
             self._desire(target)
-        for watch in self.watches:
-            for bound in watch.bounds.values():
-                self.refuse_inputs(watch.key, bound.inputs)
+        for constraint in self.constraints:
+            for bound in constraint.bounds.values():
+                self.refuse_inputs(constraint.key, bound.inputs)
 
     @cached_property
     def front(self) -> Front | None:
         solid = self.desired.get("solid_fraction")
-        if solid is None or not self.stepper.symbols.ranks.any(self.stepper.meltable > 0):
+        if solid is None or not self.stepper.symbols.ranks.any(self.stepper.meltable_volumes > 0):
             return None
         return Front(self.stepper, 1 - solid)
 
@@ -88,8 +81,8 @@ class Goal:
         """Refuse a target or a limit that is not valid at the start or at the end of some step."""
         for check in self._checks:
             check(times)
-        for watch in self.watches:
-            watch.check(times[1:] or times)
+        for constraint in self.constraints:
+            constraint.check(times[1:] or times)
 
     def errors(self, time: float, temperature: Array, liquid: Array) -> dict[str, float]:
         """How far a state is from what is wanted at a time, in the user's units."""
@@ -109,22 +102,21 @@ class Goal:
         distance, place = self.front.furthest_stray(time, liquid)
         return {"stray": distance} | place_columns("stray", place)
 
-    def readings(self, before: Seen, now: Seen, tallies: list[Tally]) -> dict[str, float]:
+    def readings(self, step: StepOutputs, tallies: list[Tally]) -> dict[str, float]:
         """By column, how far each limited quantity goes. This enters the step in the tallies."""
-        row = {}
-        if not tallies:
-            tallies += [Tally(watch.quantity.usual(before)) for watch in self.watches]
-        for index, (watch, tally) in enumerate(zip(self.watches, tallies, strict=True)):
-            quantity = watch.quantity
-            reading = quantity.read(before, now)
-            if quantity.accumulates:
-                tally.total += float(reading.values[0])
-                reading = Dual.fixed([tally.total])
-            tally.spread = max(tally.spread, quantity.spread(reading, tally.usual))
-            for sign in watch.bounds:
-                row[column(index, sign)] = quantity.extreme(reading, sign)
-                row[f"{column(index, sign)}_allowed"] = float(watch.bound(sign, [now.time])[0])
-                row |= place_columns(column(index, sign), quantity.place(reading, sign))
+        row, ranks = {}, self.stepper.symbols.ranks
+        tallies[:] = tallies or [constraint.tally(step.before) for constraint in self.constraints]
+        for index, (constraint, tally) in enumerate(zip(self.constraints, tallies, strict=True)):
+            values = constraint.quantity.values(step)
+            if constraint.quantity.accumulates:
+                values = values + tally.total
+                tally.total = float(values[0])
+            tally.spread = max(tally.spread, ranks.max(np.abs(values - tally.usual[0])))
+            for sign in constraint.bounds:
+                name = column(index, sign)
+                row[name] = sign * ranks.max(sign * values)
+                row[f"{name}_allowed"] = float(constraint.bound(sign, [float(step.after.time)])[0])
+                row |= place_columns(name, constraint.quantity.place(values, sign))
         return row
 
     @cached_property
@@ -149,7 +141,7 @@ class Goal:
         share = mean_at_instant(
             f"target.{name}",
             field,
-            stepper.places,
+            stepper.integration_domains,
             stepper.symbols,
             problem.melting_cells,
             warns=False,
@@ -164,10 +156,10 @@ class Goal:
 
     def refuse_inputs(self, key: str, symbols: Sequence[fd.Function]) -> None:
         read_here = {self.stepper.symbols.originals.get(symbol) for symbol in symbols}
-        for knob in self.inputs:
-            if knob.value in read_here:
+        for each in self.inputs:
+            if each.value in read_here:
                 raise InputError(
-                    f"{key}: uses the input '{knob.name}', so the optimiser could move the goal to "
+                    f"{key}: uses the input '{each.name}', so the optimiser could move the goal to "
                     "suit its plan. Use a number."
                 )
 

@@ -1,7 +1,9 @@
-"""A limit on a quantity: what the user asks for, and how it is watched."""
+"""A limit on a quantity: what the user asks for, and the path constraint that it becomes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -9,10 +11,16 @@ from ...arrays import Array
 from ...errors import InputError, suggestion
 from ...physics.domain import Part
 from ...physics.fields import Field
+from ...physics.heat import Variables
+from ...physics.states import StateVariable
 from ...steps.given.checks import FieldCheck
+from ...steps.state import State
 from ...steps.stepper import Stepper
 from ...taping.quadrature.integrand import Integrand, coordinates_in
-from .quantities import QUANTITIES, Quantity
+from ...taping.tape import Values
+from .quantities import QUANTITIES
+from .quantities.base import Quantity, StepOutputs
+from .quantities.fields import UserQuantity
 
 #: How far a bound may be exceeded, as a share of its range.
 TOLERANCE = 1e-3
@@ -22,14 +30,20 @@ _NO_RANGE = 1e-6
 
 @dataclass(frozen=True)
 class Limit:
-    """Keeps ``of`` between ``minimum`` and ``maximum``, which may vary in time.
+    """Keeps a quantity between two bounds.
 
-    ``of`` is "temperature", "temperature_rate", "melted_share", "power", "energy" or
-    "heat_removed". It holds ``on`` a boundary or a region, ``at`` a point, or everywhere; and
-    ``when`` is "always" or "end".
+    Args:
+        of: "temperature", "temperature_rate", "melted_share", "power", "energy" or "heat_removed".
+            Or a `StateVariable`. Or a function of the variables ``v``, as for a term, that returns
+            a scalar form or an expression in UFL. A field is limited at each node.
+        on: A boundary or a region. By default it holds everywhere.
+        at: A point, in place of ``on``.
+        minimum: The least value, which may vary in time.
+        maximum: The greatest value, likewise.
+        when: "always" for after every step, or "end".
     """
 
-    of: str
+    of: str | StateVariable | Callable[[Variables], Any]
     on: Part | None = None
     at: Sequence[float] | None = None
     minimum: Field | None = None
@@ -37,7 +51,8 @@ class Limit:
     when: str = "always"
 
     def __post_init__(self) -> None:
-        if self.of not in QUANTITIES:
+        is_own = isinstance(self.of, StateVariable) or callable(self.of)
+        if not is_own and self.of not in QUANTITIES:
             raise InputError(f"of: '{self.of}' is unknown. {suggestion(self.of, QUANTITIES)}")
         if self.minimum is None and self.maximum is None:
             raise InputError("max: missing. Give min, max or both.")
@@ -47,14 +62,28 @@ class Limit:
             raise InputError(f"when: '{self.when}' must be 'always' or 'end'.")
 
 
-class Watch:
-    """A limit on one stepper's states. ``key`` names it in messages."""
+@dataclass
+class Tally:
+    """What a run remembers of one limit."""
+
+    #: The values at the start from which its range counts, and how far from them it has gone.
+    usual: list[float]
+    spread: float = 0.0
+    #: The sum so far, of a quantity that accumulates.
+    total: float = 0.0
+
+
+class PathConstraint:
+    """A limit on the steps of one stepper. ``key`` names it in messages."""
 
     def __init__(
         self, key: str, limit: Limit, stepper: Stepper, quantity: Quantity | None = None
     ) -> None:
         self.key, self.limit, self._symbols = key, limit, stepper.symbols
-        self.quantity = quantity or QUANTITIES[limit.of](stepper, key, limit.on, limit.at)
+        kind = (
+            QUANTITIES[limit.of] if isinstance(limit.of, str) else partial(UserQuantity, limit.of)
+        )
+        self.quantity = quantity or kind(stepper, key, limit.on, limit.at)
         self._checks: list[FieldCheck] = []
         #: By sign, 1 for the greatest value and -1 for the least.
         self.bounds: dict[int, Integrand] = {}
@@ -70,6 +99,14 @@ class Watch:
                 )
             self.bounds[sign] = Integrand(expression, self._symbols)
             self._checks.append(FieldCheck(given, stepper.problem, self._symbols))
+
+    def tally(self, start: State) -> Tally:
+        """For a run from this state."""
+        if not self.quantity.is_level:
+            return Tally([0.0])
+        no_flux = Values(np.zeros_like(self.quantity.sizes))
+        values = self.quantity.values(StepOutputs(start, start, 1.0, no_flux))
+        return Tally(list(self._symbols.ranks.span(values)))
 
     def bound(self, sign: int, times: Sequence[float] | Array) -> Array:
         bound, times = self.bounds[sign], np.asarray(times, dtype=float)
@@ -93,7 +130,7 @@ class Watch:
         It reaches from the ``usual`` values at the start to that value. For a bound that is the
         start itself, the quantity's own ``spread`` serves.
         """
-        if self.limit.of == "melted_share":
-            return np.ones_like(allowed)
+        if self.quantity.fixed_range is not None:
+            return np.full_like(allowed, self.quantity.fixed_range)
         sizes = np.abs(allowed[:, None] - np.array(usual)).max(axis=1)
         return np.where(sizes > _NO_RANGE * spread, sizes, spread or 1.0)

@@ -16,12 +16,17 @@ MINIMISABLE = ("time", "energy", "heat_removed", "temperature_max")
 class Target:
     """The desired temperature and solid fraction. One that is left out drops its terms.
 
-    Each of ``terms`` takes the `Variables` and returns a scalar form that is added to the cost.
-    ``length_scale`` is the unit of length in the cost: by default 1, and in SI units the shortest
-    side of the mesh's bounding box. With ``when="end"``, only a window's last step has a target.
-
-    Two more are for a `Scheduler`. ``melted`` is 1 where there should be liquid, and 0 elsewhere.
-    ``minimise`` is "time", "energy", "heat_removed" or "temperature_max".
+    Args:
+        temperature: The field to aim for.
+        solid_fraction: Likewise.
+        melted: For a `Scheduler`: 1 where there should be liquid, and 0 elsewhere.
+        minimise: For a `Scheduler`: "time", "energy", "heat_removed" or "temperature_max".
+        temperature_weight: Of the temperature's misfit.
+        gradient_weight: Of that misfit's gradient.
+        solid_fraction_weight: Of the solid fraction's misfit, or the front's.
+        length_scale: The cost's unit of length: 1, or in SI units the mesh's shortest side.
+        when: "always", or "end" for a target at a window's last step alone.
+        terms: Each takes the variables ``v``, and returns a scalar form to add to the cost.
     """
 
     temperature: Field | None = None

@@ -9,8 +9,8 @@ import numpy as np
 from ...arrays import Array, Mask, read
 from ...steps.state import State
 from .front import NEAR_CELLS
-from .goal import Goal, Tally, column
-from .limits import TOLERANCE
+from .goal import Goal, column
+from .limits import TOLERANCE, Tally
 
 Entry = dict[str, Any]
 
@@ -125,20 +125,20 @@ def _place(history: Mapping[str, Array], name: str, row: int) -> list[float] | N
 
 def _limits(goal: Goal, history: Mapping[str, Array], tallies: Sequence[Tally]) -> Iterator[Entry]:
     time = history["time"]
-    for index, (watch, tally) in enumerate(zip(goal.watches, tallies, strict=False)):
-        limit = watch.limit
+    for index, (constraint, tally) in enumerate(zip(goal.constraints, tallies, strict=False)):
+        limit = constraint.limit
         first = 1 if limit.when == "always" else len(time) - 1
-        for sign in watch.bounds:
+        for sign in constraint.bounds:
             if (name := column(index, sign)) not in history:
                 continue
             values, allowed = history[name], history[f"{name}_allowed"]
             over = np.where(np.arange(len(time)) < first, -np.inf, sign * (values - allowed))
-            ranges = watch.ranges(allowed, tally.usual, tally.spread)
+            ranges = constraint.ranges(allowed, tally.usual, tally.spread)
             excess = over / ranges
             broken = np.flatnonzero(excess > TOLERANCE)
             worst = int(broken[over[broken].argmax()] if len(broken) else excess.argmax())
             yield {
-                "key": watch.key,
+                "key": constraint.key,
                 "of": limit.of,
                 "on": limit.on,
                 "at": None if limit.at is None else list(limit.at),
@@ -169,13 +169,13 @@ def _bounds(goal: Goal, history: Mapping[str, Array]) -> Iterator[Entry]:
         if math.isfinite(asked) and binds:
             yield {"key": key, "asked": asked, "binds": binds}
 
-    for knob in goal.inputs:
-        key, values = f"inputs.{knob.name}", history[f"input_{knob.name}"]
-        for side, bound in (("min", knob.minimum), ("max", knob.maximum)):
-            yield from entry(f"{key}.{side}", bound, values, knob.maximum - knob.minimum)
-        if knob.hold < math.inf:
-            rates = np.abs(np.r_[0, np.diff(values) / np.maximum(np.diff(time), knob.hold)])
-            yield from entry(f"{key}.max_rate", knob.max_rate, rates, knob.max_rate)
+    for each in goal.inputs:
+        key, values = f"inputs.{each.name}", history[f"input_{each.name}"]
+        for side, bound in (("min", each.minimum), ("max", each.maximum)):
+            yield from entry(f"{key}.{side}", bound, values, each.maximum - each.minimum)
+        if each.hold < math.inf:
+            rates = np.abs(np.r_[0, np.diff(values) / np.maximum(np.diff(time), each.hold)])
+            yield from entry(f"{key}.max_rate", each.max_rate, rates, each.max_rate)
     if goal.flux_bounds is not None and "control_min" in history:
         low, high = goal.flux_bounds
         yield from entry("control.min", low, history["control_min"], high - low)

@@ -132,7 +132,7 @@ class PenaltyController(FluxStrategy):
         """
         stepper, symbols, equation = self.stepper, self.stepper.symbols, self.stepper.equation
         ranks, volumes = symbols.ranks, stepper.volumes
-        stepper.admit(state, end)
+        stepper.validate_step(state, end)
         self.actuator.frozen.check()
         time, length = stepper.grid.next_step(state.time, end)
         advected = read(stepper.advect(time, length, state.enthalpy))

@@ -1,106 +1,113 @@
-"""Search one window for its best plan, from more than one start if need be."""
+"""Search a window from more than one start, where its gradient may be blind or mislead."""
 
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
 import numpy as np
 
 from ...arrays import Array
 from ...errors import SolveError
-from ...optimisers.gauss_newton import FEASIBLE, GaussNewton, Model, Outcome
-from ...optimisers.search import Deadline
-from ...ranks import Ranks
+from ...optimisers.choice import Optimiser
+from ...optimisers.program import FEASIBLE, Deadline, Evaluation, Solution, regularised
 from ..goals.limits import TOLERANCE
-from ..variables.control_space import Knobs
-from .problem import Planning
+from .planning import PlanningProblem
+from .tracking import TrackingProblem
 
 #: Where an input that has no slope is tried, in its scale from its first guess.
 _LEVELS = np.linspace(-0.5, 0.5, 5)
+_FAR_OFF = 2.0  # The cost of a front that is two cells from the wanted one.
+_WORSE = 0.2  # A scan ends once its cost rises by this share.
+_PENALTY = 5.0  # On a guess that breaks a limit, relative to the cost.
 
 
-class Descent:
-    def __init__(
-        self, planning: Planning, knobs: Knobs, tolerance: float, ranks: Ranks, deadline: Deadline
-    ) -> None:
-        self._planning, self._tolerance = planning, tolerance
-        self._ranks, self._deadline = ranks, deadline
-        self._low, self._high = np.array([[c.low, c.high] for c in knobs.channels]).T[:, None]
-        self._inputs = knobs.inputs
-        #: The trials so far, and those of them in which a step failed.
-        self.evaluations = self.failures = 0
-        #: The keys of the inputs that have been found to act, though they have no slope.
-        self.unseen: set[str] = set()
+class Multistart:
+    """Runs an optimiser on a problem from each of the starts that it is asked to try."""
 
-    def first_model(self, plan: Array, end: float) -> Model:
-        """From a plan or, if its steps fail, from a gentler one."""
-        plans = [plan, np.clip(0, self._low, self._high)]
-        plans.append(np.where(np.isfinite(self._high), self._high, plan[:1]))
-        for other in plans[:-1]:
+    def __init__(self, problem: TrackingProblem, optimiser: Optimiser, deadline: Deadline) -> None:
+        self.problem, self._optimiser, self.deadline = problem, optimiser, deadline
+
+    def descend(self, x: Array) -> Solution:
+        return self._optimiser.minimise(self.problem, x, self.deadline)
+
+    def from_first(self, plans: Iterable[Array], end: float) -> Solution:
+        """From the first of some plans whose steps can be taken."""
+        *others, last = plans
+        for plan in others:
             with suppress(SolveError):
-                return self._evaluate(other, end)
-        return self._evaluate(plans[-1], end)
+                return self.descend(self.problem.variables(plan, end))
+        return self.descend(self.problem.variables(last, end))
 
-    def best(self, plan: Array, end: float, *, is_warm: bool) -> Outcome:
-        """Before a goal is given up for the first time, low and high settings are tried too."""
-        first = self.first_model(plan, end)
-        best = self._descend(first)
-        region = self._planning.region(first.x)
-        span = region.scales[[course.variables[0] for course in self._planning.basis.courses]]
-        for sign in (1, -1):
-            if is_warm or not self._planning.is_far_off(best.model) or self._deadline.is_near():
-                break
-            with suppress(SolveError):
-                other = self._descend(self._evaluate(plan[:1] + sign * 0.41 * span, end))
-                best = other if _is_better(other, best) else best
+    def better(self, best: Solution, x: Array, margin: float) -> Solution:
+        """The search from another start, if that wins by a margin, so that rounding does not."""
+        with suppress(SolveError):
+            other = self.descend(x)
+            if max(other.violation, best.violation) <= TOLERANCE:
+                new, old = (regularised(s, self.problem.regularisation) for s in (other, best))
+                return other if new < old - margin * abs(old) else best
+            is_nearer = other.infeasibility < (1 - margin) * best.infeasibility
+            return other if other.violation <= TOLERANCE or is_nearer else best
         return best
 
-    def look_beyond_slopes(self, best: Outcome) -> Outcome:
-        """Try other values of each input that has no slope, and go on from any that act."""
-        for index, knob in enumerate(self._inputs):
-            origin, variables = best.model, self._planning.basis.courses[index].variables
-            region = self._planning.region(origin.x)
-            if origin.gradient[variables].any() or origin.rows.slopes[:, variables].any():
-                continue
-            for level in knob.first_guess + _LEVELS * region.scales[variables[0]]:
-                if self._deadline.is_near():
-                    return best
-                plan = self._planning.plan(origin.x)
-                plan[:, index] = level
-                x = origin.x.copy()
-                x[variables] = self._planning.basis.nearest(plan)[variables]
+    def cheapest(self, best: Solution, *scans: Iterable[Array]) -> Array | None:
+        """Of some guesses, the one that costs least, if that is less than a solution does."""
+        found, least = None, best.value - 1e-6 * abs(best.value)
+        for scan in scans:
+            before = np.inf
+            for x in scan:
+                if self.deadline.is_near():
+                    return found
+                cost = np.inf
                 with suppress(SolveError):
-                    if _differ(model := self._trial(x), origin):
-                        self.unseen.add(knob.key)
-                        other = self._descend(model)
-                        best = other if _is_better(other, best, margin=self._tolerance) else best
+                    here = self.problem.solution(x)
+                    cost = here.value + _PENALTY * abs(best.value) * here.violation**2
+                if cost < least:
+                    found, least = x, cost
+                if cost > before + _WORSE * abs(before):
+                    break
+                before = cost
+        return found
+
+    def from_low_and_high(self, best: Solution, row: Array, end: float) -> Solution:
+        """Before a goal is given up, settings well above and below a row are tried."""
+        problem = self.problem
+        assert isinstance(problem, PlanningProblem)
+        span = problem.feasible_set.scales[problem.parameterisation.index[0]]
+        for sign in (1, -1):
+            is_lost = problem.front is not None and best.value > _FAR_OFF
+            if not (is_lost or best.violation > TOLERANCE) or self.deadline.is_near():
+                break
+            self._optimiser.by_adjoint.move(None)
+            with suppress(SolveError):
+                x = problem.variables(row[None] + sign * 0.41 * span, end)
+                best = self.better(best, x, 0.01)
         return best
 
-    def _evaluate(self, plan: Array, end: float) -> Model:
-        return self._trial(self._planning.variables(plan, end))
+    def beyond_slopes(self, best: Solution, margin: float) -> tuple[Solution, set[str]]:
+        """Try other values of each input that has no slope. Also gives the keys of any that act."""
+        problem, unseen = self.problem, set()
+        assert isinstance(problem, PlanningProblem)
+        for index, given in enumerate(problem.space.inputs):
+            if index not in problem.flat_groups.get(best.x.tobytes(), ()):
+                continue
+            here = problem.evaluate(best.x)
+            for x in self._other_levels(best.x, index):
+                with suppress(SolveError):
+                    if not self.deadline.is_near() and self._differ(problem.evaluate(x), here):
+                        unseen.add(given.key)
+                        best = self.better(best, x, margin)
+        return best, unseen
 
-    def _trial(self, x: Array) -> Model:
-        self.evaluations += 1
-        try:
-            return self._planning.evaluate(x)
-        except SolveError:
-            self.failures += 1
-            raise
+    def _other_levels(self, x: Array, index: int) -> Iterator[Array]:
+        problem, steps = self.problem, self.problem.parameterisation
+        variables, plan = steps.groups[index].variables.ravel(), problem.plan(x)
+        scale = problem.feasible_set.scales[variables[0]]
+        for level in problem.space.first_guess[index] + _LEVELS * scale:
+            plan[:, index], other = level, x.copy()
+            other[variables] = steps.nearest(plan)[variables]
+            yield other
 
-    def _descend(self, first: Model) -> Outcome:
-        region = self._planning.region(first.x)
-        optimiser = GaussNewton(self._trial, region, self._tolerance, self._ranks)
-        return optimiser.minimise(first, self._deadline)
-
-
-def _differ(one: Model, other: Model) -> bool:
-    """In the cost, or in how near they come to a limit."""
-    worst, others = (each.rows.worst(len(each.weights)) for each in (one, other))
-    is_same = np.allclose(worst[1:], others[1:], rtol=0, atol=FEASIBLE)
-    return not is_same or abs(one.value + one.peak() - other.value - other.peak()) > one.noise
-
-
-def _is_better(one: Outcome, other: Outcome, margin: float = 0.01) -> bool:
-    """By a margin, so that rounding does not choose."""
-    if max(one.model.violation(), other.model.violation()) <= TOLERANCE:
-        return one.model.cost(other.model) < (1 - margin) * other.model.cost(other.model)
-    badness = [float(each.model.weights[1:] @ each.model.excesses()) for each in (one, other)]
-    return one.model.violation() <= TOLERANCE or badness[0] < (1 - margin) * badness[1]
+    def _differ(self, one: Evaluation, other: Evaluation) -> bool:
+        """In the cost, or in how near they come to a limit."""
+        pairs = zip(one.constraints.values(), other.constraints.values(), strict=True)
+        moved = [self.problem.ranks.max(np.abs(a.values - b.values)) for a, b in pairs]
+        return max(moved, default=0) > FEASIBLE or abs(one.value - other.value) > one.noise

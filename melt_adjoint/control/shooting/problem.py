@@ -1,194 +1,315 @@
-"""The planning of one window, as least squares with constraints."""
+"""The one problem: variables, a cost and path constraints, over a rollout, by single shooting.
 
-import math
-from dataclasses import dataclass, field
+A controller, a scheduler, a fit and an estimator each state one. Its derivatives are by tangents
+or by the adjoint, so every optimiser takes it (Sargent and Sullivan, 1978).
+"""
+
+from abc import abstractmethod
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ...arrays import Array
-from ...optimisers.gauss_newton import Model, Region
-from ...optimisers.quadratic import Rows
-from ...steps.state import State
-from ...taping.replay import Dual
-from ..excesses import Excesses
-from ..goals.goal import Goal, Tally
-from ..goals.limits import TOLERANCE
-from ..goals.quantities import Seen
-from ..variables.control_space import Basis, Knobs
-from .objective import Objective, Sums
-from .regularisation import smoothing
-from .rollout import Forecast
+from ...errors import InputError, SolveError
+from ...optimisers.program import (
+    Constraint,
+    Evaluation,
+    LinearConstraints,
+    NonlinearProgram,
+    QuadraticModel,
+    Solution,
+)
+from ...taping.replay import Arrays, Dual, stacked
+from ...taping.values import is_number
+from ..goals.limits import PathConstraint, Tally
+from ..variables.parameterisation import Settings
+from .rollout import Fields, Rollout, Stage, Trajectory
+from .simulation import Loss, Residuals, Simulation
 
-_NARROWING = 2.5  # By how much one search may shorten the time, unless its steps are few.
-_SHORT = 20
 _BLOCKS = 20  # A limit that must be broken at one time is still kept in the other blocks of time.
 _ON_THE_WAY = 100.0  # A limit on the way is about safety, and gives way after one at the end.
+_MOST_NODES = 60  # That stand for a field at one step, unless the channels are many.
 
 
-@dataclass(frozen=True)
-class Past:
-    """What the steps before a window leave for it."""
-
-    settings: Array  # A row for each of the last two.
-    tallies: list[Tally] = field(default_factory=list)
-
-
-class Planning:
-    """The variables are those of the basis and, for the least time, the end.
-
-    ``times`` are the start and the end of each step. ``reaches_end`` says whether the last of
-    them is the end of the run. Without a state, the window begins with the initial one.
-    """
+class ShootingProblem(NonlinearProgram):
+    """A window between some ``times``. Without a state in ``start``, it makes the initial one."""
 
     def __init__(
         self,
-        goal: Goal,
-        objective: Objective,
-        knobs: Knobs,
-        forecast: Forecast,
-        basis: Basis,
-        state: State | None,
-        times: list[float],
-        past: Past,
-        *,
-        reaches_end: bool,
+        rollout: Rollout,
+        times: Sequence[float],
+        start: Fields,
+        constraints: Sequence[tuple[PathConstraint, Tally]] = (),
     ) -> None:
-        self._goal, self._objective, self._knobs, self._forecast = goal, objective, knobs, forecast
-        self.basis, self._state, self._times, self._past = basis, state, times, past
-        self._step, self._ranks = goal.stepper.time_step, goal.stepper.symbols.ranks
-        self.is_timed = objective.minimises == "time"
-        self.size = basis.size + self.is_timed
-        self._reaches_end = reaches_end
-        #: By limit, from the first evaluation, so that all plans are measured alike.
+        self.rollout, self.times, self._start = rollout, list(times), start
+        self.stepper, self.ranks = rollout.stepper, rollout.stepper.symbols.ranks
+        self._constraints, channels = list(constraints), len(rollout.space.low)
+        self._nodes_watched = min(4 + 4 * channels, max(_MOST_NODES, 2 * channels))
+        #: By limit, from the first run, so that all plans are measured alike.
         self._spreads: dict[str, float] = {}
-        self._nodes_watched = min(4 + 4 * len(knobs.channels), 60)
-        self._scales: Array | None = None
-        self._coldest = math.inf
-        least = (times[-1] - times[0]) / _NARROWING if len(times) > _SHORT else 1e-3 * self._step
-        self._earliest = times[0] + least
+        self._trajectory: Trajectory | None = None
+        #: The latest run of `evaluate` or `model`.
+        self.latest: Simulation
+        #: The runs so far, and those of them in which a step failed.
+        self.evaluations = self.failures = 0
+        rollout.expect(len(times))
 
-    def is_far_off(self, model: Model) -> bool:
-        """Whether it breaks a limit, or leaves the front some cells from the wanted one."""
-        return model.violation() > TOLERANCE or (self._goal.front is not None and model.value > 2)
+    @abstractmethod
+    def settings(self, x: Array, step: int) -> Settings: ...
 
-    def times(self, x: Array) -> list[float]:
-        if not self.is_timed:
-            return self._times
-        steps = max(self._goal.stepper.grid.count(self._times[0], x[-1]), 1)
-        return [*self._times[:steps], float(x[-1])]
+    @abstractmethod
+    def loss(self, run: Simulation) -> Loss: ...
 
-    def plan(self, x: Array) -> Array:
-        """A row of settings for each step."""
-        times = self.times(x)
-        shares = np.minimum(np.diff(times) / self._step + 1e-9, 1)
-        rows = [self.basis.settings(x, step, share).values for step, share in enumerate(shares)]
-        return np.clip(rows, *np.transpose([(c.low, c.high) for c in self._knobs.channels]))
+    def start(self, x: Array) -> Fields:
+        return self._start
 
-    def region(self, near: Array) -> Region:
-        """Call it after a first evaluation, at the point ``near``."""
-        assert self._scales is not None
-        (low, high), (rates, greatest) = self.basis.bounds(), self.basis.rates()
-        if not self.is_timed:
-            return Region(low, high, self._scales, rates, greatest)
-        rates, earliest = np.c_[rates, np.zeros(len(rates))], min(self._earliest, near[-1])
-        return Region(
-            np.r_[low, earliest], np.r_[high, self._times[-1]], self._scales, rates, greatest
-        )
-
-    def is_too_long_for(self, end: float) -> bool:
-        """Whether a shorter window could end sooner, or would follow the plan more finely."""
-        start, last = self._times[0], self._times[-1]
-        is_cramped = len(self._times) > _SHORT and end - start < 1.05 * (self._earliest - start)
-        return is_cramped or (self.basis.is_thinned and end - start < 0.7 * (last - start))
-
-    def variables(self, plan: Array, end: float) -> Array:
-        """The nearest to a plan, which has a row of settings for each step or fewer."""
-        x = self.basis.nearest(plan)
-        is_ahead = self._times[0] < end < self._times[-1]
-        return np.r_[x, end if is_ahead else self._times[-1]] if self.is_timed else x
-
-    def evaluate(self, x: Array) -> Model:
-        times, sums, watches = self.times(x), Sums(self.size), self._goal.watches
-        steps = self._forecast(self._state, self.basis, x, times)
-        start = before = next(steps)
-        tallies = self._past.tallies or [Tally(watch.quantity.usual(start)) for watch in watches]
-        pace_row = self.size - 1 if self.is_timed else None
-        limits = [
-            Excesses(watch, tally, start, self._nodes_watched, pace_row)
-            for watch, tally in zip(watches, tallies, strict=True)
-            if self._reaches_end or watch.limit.when == "always"
+    def stages(self, x: Array) -> list[Stage]:
+        """One for each step."""
+        times, length = self.times, self.stepper.grid.length
+        return [
+            Stage(end, length(times[step], end), self.settings(x, step), step == len(times) - 2)
+            for step, end in enumerate(times[1:])
         ]
-        heats = np.zeros(len(self._knobs.groups))
-        for now, steps_left in zip(steps, reversed(range(len(times) - 1)), strict=True):
-            self._objective.add(sums, before, now, len(times) - 1, is_last=not steps_left)
-            for limit in limits:
-                limit.add(before, now, steps_left)
-            if self._scales is None:
-                heats = np.maximum(heats, self._heats(now))
-            before = now
-        if self._scales is None:
-            self._scales, self._coldest = self._first_scales(heats, start), sums.coldest
-        sums.coldest = self._coldest  # A peak counts from it, so it must not move with the plan.
-        return self._model(x, sums, limits, times)
 
-    def _shift(self, group: list[int]) -> Array:
-        """The change of the variables that raises some channels by 1 throughout."""
-        shift = np.zeros(self.size)
-        for index in group:
-            shift[self.basis.courses[index].variables] = 1
-        return shift
+    def observe(self, run: Simulation, index: int, before: Fields, after: Fields) -> None:
+        """Take in a step of a run that is to have derivatives, before its outputs are read."""
 
-    def _heats(self, now: Seen) -> Array:
-        """For each group of channels, the heat that a unit of it has moved."""
-        slopes, volumes = now.enthalpy.slopes, self._goal.stepper.volumes
-        moved = [self._shift(group)[: len(slopes)] @ slopes for group in self._knobs.groups]
-        return np.array([self._ranks.dot(volumes, np.abs(change)) for change in moved])
+    def allowed(
+        self, constraint: PathConstraint, sign: int, x: Array, times: list[float]
+    ) -> tuple[Array, Array]:
+        """A bound at some times, and its slope by the last variable."""
+        return constraint.bound(sign, times), np.zeros(len(times))
 
-    def _first_scales(self, heats: Array, start: Seen) -> Array:
-        """A channel's range; without one, as much as would melt the body."""
-        stepper, scales = self._goal.stepper, np.zeros(self.size)
-        needed = stepper.heat_to_melt() + self._ranks.dot(
-            stepper.volumes, np.abs(start.enthalpy.values)
+    def evaluate(self, x: Array) -> Evaluation:
+        self._trajectory = None  # Free the old one first.
+        trajectory = None if self.rollout.is_fresh else Trajectory([], {}, {})
+        self.latest = run = self.simulate(x, np.zeros((0, len(x))), trajectory)
+        self._trajectory, self._loss = trajectory, (loss := self.loss(run))
+        constraints = {}
+        for name, found in run.residuals.items():
+            quantity = found.constraint.quantity
+            steps = len(run.series[found.constraint.key])
+            values = found.readings.values.reshape(steps, len(quantity.nodes))
+            # A field's bound may bind at one node or at all, so this lies between the two.
+            weight, priority = 1 / (steps * quantity.count**0.5), _priority(found.constraint)
+            constraints[name] = Constraint(values, weight, priority, quantity.is_field)
+        return Evaluation(loss.value, constraints, loss.size, loss.noise)
+
+    def solution(self, x: Array) -> Solution:
+        """A point that no optimiser has settled on."""
+        return Solution.of(x, self.evaluate(x), self.ranks, converged=False)
+
+    def gradient(self, multipliers: Mapping[str, Array]) -> Array:
+        assert self._trajectory is not None
+        run, loss = self.latest, self._loss
+        weights = self._weights(run, loss.gradients, multipliers)
+        gradient = self._backward(run, self._trajectory, weights)
+        gradient[-1] += loss.by_last_variable
+        for name, multiplier in multipliers.items():
+            found = run.residuals[name]
+            part = np.array(np.vdot(multiplier, found.by_last_variable))
+            gradient[-1] += self._total(found.constraint.key, part)
+        for name in sorted(run.by_end.keys() & weights[-1].keys()):
+            gradient[-1] += self._total(name, np.array(weights[-1][name] @ run.by_end[name]))
+        return gradient
+
+    def hessian_product(
+        self, direction: Array, multipliers: Mapping[str, Array], penalties: Mapping[str, Array]
+    ) -> Array:
+        """It is exact for the paper's cost, and leaves out the curvature of other quantities."""
+        trajectory = Trajectory([], {}, {})
+        run, loss = self.simulate(self.latest.x, direction[None], trajectory), self._loss
+        if trajectory.restarts or run.by_end:
+            raise InputError(
+                "solver.petsc.tao_type: there is no Hessian for the least time, or for a "
+                "control.horizon that is too long to keep on the tape. Use gradients alone, as "
+                "the default type does."
+            )
+        bending = {
+            name: _times(curvature, stacked(run.series[name], 1).tangents)[0]
+            for name, curvature in loss.curvatures.items()
+        }
+        forces = {
+            n: p.ravel() * run.residuals[n].readings.tangents[0] for n, p in penalties.items()
+        }
+        weights = self._weights(run, loss.gradients, multipliers)
+        return self._backward(run, trajectory, weights, self._weights(run, bending, forces))
+
+    def model(self, x: Array) -> QuadraticModel:
+        self.latest = run = self.tangents(x)
+        loss, gradient, hessian = self.quadratic(run)
+        values, slopes, groups = [np.zeros(0)], [np.zeros((0, len(x)))], [np.zeros(0, np.intp)]
+        priorities: list[float] = []
+        for found in run.residuals.values():
+            steps = len(self.times) - 1 if found.constraint.limit.when == "always" else 1
+            values.append(found.readings.values)
+            slopes.append(found.readings.tangents.T)
+            groups.append(len(priorities) + _BLOCKS * found.steps // steps)
+            priorities += [_priority(found.constraint) / min(_BLOCKS, steps)] * _BLOCKS
+        rows = LinearConstraints(
+            np.concatenate(values), np.vstack(slopes), np.concatenate(groups), np.array(priorities)
         )
-        for group, heat in zip(self._knobs.groups, heats, strict=True):
-            channel = self._knobs.channels[group[0]]
-            scale = channel.high - channel.low
-            if scale == math.inf:
-                scale = needed / heat if heat > 0 else max(abs(channel.first_guess), 1)
-            scales += self._shift(group) * (scale or 1)
-        if self.is_timed:
-            scales[-1] = self._times[-1] - self._times[0]
-        return scales
+        self.adapt(run, loss, gradient, hessian)
+        term = self.regularisation
+        return QuadraticModel(x, loss.value, gradient, hessian, rows, term, loss.noise)
 
-    def _model(self, x: Array, sums: Sums, limits: list[Excesses], times: list[float]) -> Model:
-        assert self._scales is not None
-        size = self._objective.finish(sums, times, self.is_timed)
-        shifts = [self._shift(group) for group in self._knobs.groups]
-        matrix, offsets = smoothing(
-            self._knobs, self.basis, sums, shifts, self._scales, times, size
-        )
-        matrix = np.c_[matrix, np.zeros((len(matrix), int(self.is_timed)))]
-        rows, weights = self._rows(sums.peaks, limits)
-        return Model(
-            x, sums.value, sums.gradient, sums.hessian, rows, weights, matrix, offsets, 1e-5 * size
-        )
+    def adapt(self, run: Simulation, loss: Loss, gradient: Array, hessian: Array) -> None:
+        """Find the scales and the weights that follow from a run with tangents."""
 
-    def _rows(self, peaks: list[Dual], limits: list[Excesses]) -> tuple[Rows, Array]:
-        """The peaks are group 0, and each bound has a group for each block of time."""
-        found, weights, steps = [(peak, 0) for peak in peaks], [1.0], len(self._times) - 1
-        for limit in limits:
-            key, is_on_the_way = limit.watch.key, limit.watch.limit.when == "always"
-            for by_step in limit.scaled(self._spreads.setdefault(key, limit.spread)):
-                found += [
-                    (rows, len(weights) + _BLOCKS * step // steps)
-                    for step, rows in enumerate(by_step)
-                ]
-                weights += [_ON_THE_WAY / min(_BLOCKS, steps) if is_on_the_way else 1.0] * _BLOCKS
-        rows = Rows(
-            np.concatenate([np.zeros(0), *(part.values for part, _ in found)]),
-            np.vstack(
-                [np.zeros((0, self.size)), *(part.widened(self.size).T for part, _ in found)]
-            ),
-            np.array([group for part, group in found for _ in part.values], dtype=int),
-        )
-        return rows, np.array(weights)
+    def tangents(self, x: Array) -> Simulation:
+        """A run with slopes by each variable, in which a few nodes stand for a limited field."""
+        return self.simulate(x, None)
+
+    def quadratic(self, run: Simulation) -> tuple[Loss, Array, Array]:
+        """The cost, with its gradient and Gauss-Newton's Hessian along a run's directions."""
+        loss, hessian = self.loss(run), run.hessian
+        gradient = loss.by_last_variable * run.last_variable
+        for name, weights in loss.gradients.items():
+            jacobian = stacked(run.series[name], run.width).tangents
+            gradient = gradient + jacobian @ weights
+            if name in loss.curvatures:
+                hessian = hessian + _times(loss.curvatures[name], jacobian) @ jacobian.T
+        return loss, gradient, hessian
+
+    def simulate(
+        self, x: Array, directions: Array | None, trajectory: Trajectory | None = None
+    ) -> Simulation:
+        """With slopes along each row of the ``directions``, or without them by each variable."""
+        self.evaluations += 1
+        try:
+            return self._simulate(x, directions, trajectory)
+        except SolveError:
+            self.failures += 1
+            raise
+
+    def _simulate(
+        self, x: Array, directions: Array | None, trajectory: Trajectory | None
+    ) -> Simulation:
+        before, stages, outputs = self.start(x), self.stages(x), self.rollout.outputs
+        if directions is not None:
+            before = {name: _along(field, directions) for name, field in before.items()}
+        if is_initial := "enthalpy" not in before:
+            stages.insert(0, Stage(self.times[0], 0.0, stages[0].settings))
+        width = len(x) if directions is None else len(directions)
+        run = Simulation(x, stages, directions, width)
+        run.hessian = np.zeros((width, width))
+        if trajectory is not None:
+            trajectory.stages = stages
+        tangent = (lambda settings: settings.tangent(directions)) if width else None
+        readings: dict[tuple[str, int], list[Dual]] = defaultdict(list)
+        origin = np.zeros(0)
+        for index, after in enumerate(self.rollout.forward(before, stages, tangent, trajectory)):
+            stage = stages[index]
+            if self.rollout.is_fresh:
+                solid = after["solid_fraction"].values
+                origin = origin if index else before.get("solid_fraction", Dual.fixed(solid)).values
+                run.phase_change = np.abs(solid - origin).max(initial=run.phase_change)
+            elif stage.length:
+                self.observe(run, index - is_initial, before, after)
+            for name, output in outputs.items():
+                if stage.reads(output):
+                    reading = after[name]
+                    run.series[name].append(
+                        Dual.fixed(reading.values) if output.is_field else reading
+                    )
+            for constraint, _ in self._constraints:
+                for sign in constraint.bounds if stage.reads(outputs[constraint.key]) else ():
+                    quantity, reading = constraint.quantity, after[constraint.key]
+                    readings[constraint.key, sign].append(
+                        quantity.most_extreme(reading, sign, self._nodes_watched)
+                        if directions is None
+                        else reading[quantity.nodes]
+                    )
+            if index == is_initial:
+                run.first = after
+            before = after
+        run.last, run.residuals = before, dict(self._residuals(run, readings))
+        return run
+
+    def _residuals(
+        self, run: Simulation, readings: Mapping[tuple[str, int], list[Dual]]
+    ) -> Iterator[tuple[str, Residuals]]:
+        for constraint, tally in self._constraints:
+            key, count = constraint.key, len(run.series[constraint.key])
+            if key not in self._spreads:
+                values = np.reshape(run.values(key), (count, -1))[:, constraint.quantity.nodes]
+                travel = self.ranks.max(np.abs(values - tally.usual[0]))
+                self._spreads[key] = max(tally.spread, travel)
+            times = [stage.time for stage in run.stages[-count:]]
+            for sign in constraint.bounds:
+                parts = readings[key, sign]
+                steps = np.arange(count).repeat([len(part.values) for part in parts])
+                allowed, by_last = self.allowed(constraint, sign, run.x, times)
+                ranges = partial(constraint.ranges, usual=tally.usual, spread=self._spreads[key])
+                found, factors = stacked(parts, run.width), sign / ranges(allowed)[steps]
+                values, slopes = (found.values - allowed[steps]) * factors, found.tangents * factors
+                if by_last.any():  # The range follows the bound.
+                    nudge = 1e-6 * ranges(allowed)
+                    widening = (ranges(allowed + nudge) - ranges(allowed)) / nudge
+                    by_last = -factors * by_last[steps] * (1 + sign * values * widening[steps])
+                    slopes += np.outer(run.last_variable, by_last)
+                else:
+                    by_last = np.zeros(len(steps))
+                name = f"{key}.{'max' if sign > 0 else 'min'}"
+                yield name, Residuals(constraint, Dual(values, slopes), steps, factors, by_last)
+
+    def _weights(
+        self, run: Simulation, gradients: Mapping[str, Array], multipliers: Mapping[str, Array]
+    ) -> list[Arrays]:
+        """By stage, the weight of each output."""
+        flat = dict(gradients)
+        for name, multiplier in multipliers.items():
+            found = run.residuals[name]
+            key, nodes = found.constraint.key, found.constraint.quantity.nodes
+            rows = np.zeros((len(run.series[key]), len(run.series[key][0].values)))
+            rows[:, nodes] = (multiplier.ravel() * found.by_reading).reshape(len(rows), len(nodes))
+            flat[key] = flat.get(key, 0) + rows.ravel()
+        weights: list[Arrays] = [{} for _ in run.stages]
+        for name, values in flat.items():
+            output, end = self.rollout.outputs[name], 0
+            stages = (
+                w for w, stage in zip(weights, run.stages, strict=True) if stage.reads(output)
+            )
+            for of_stage, reading in zip(stages, run.series[name], strict=True):
+                start, end = end, end + len(reading.values)
+                of_stage[name] = values[start:end]
+        return weights
+
+    def _backward(
+        self,
+        run: Simulation,
+        trajectory: Trajectory,
+        weights: list[Arrays],
+        changes: list[Arrays] | None = None,
+    ) -> Array:
+        gradient = np.zeros(len(run.x))
+        varied = {name: f.tangents for name, f in self.start(run.x).items() if len(f.tangents)}
+        sweep = self.rollout.backward(trajectory, weights, changes, to_start=bool(varied))
+        for stage, by_settings, by_start in sweep:  # noqa: B007
+            for variables, factors in stage.settings.terms:
+                gradient[variables] += factors * by_settings
+        for name in sorted(varied.keys() & by_start.keys()):
+            part, symbol = varied[name] @ by_start[name], self.stepper.state_symbols[name]
+            gradient[: len(part)] += part if is_number(symbol) else self.ranks.total(part)
+        return gradient
+
+    def _total(self, output: str, part: Array) -> Array:
+        return self.ranks.total(part) if self.rollout.outputs[output].is_field else part
+
+
+def _priority(constraint: PathConstraint) -> float:
+    return _ON_THE_WAY if constraint.limit.when == "always" else 1.0
+
+
+def _along(field: Dual, directions: Array) -> Dual:
+    """From slopes by each variable to those along some directions."""
+    if not len(field.tangents):
+        return field
+    return Dual(field.values, directions[:, : len(field.tangents)] @ field.tangents)
+
+
+def _times(curvature: Any, rows: Array) -> Array:
+    return rows * curvature if isinstance(curvature, np.ndarray) else (curvature @ rows.T).T

@@ -1,148 +1,258 @@
-"""What a plan leads to, step by step, with the slopes of all of it by the plan's variables."""
+"""The one rollout: the steps of a window, forwards with tangents or backwards for the adjoint."""
 
-from collections.abc import Callable, Iterator, Sequence
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from itertools import pairwise
+from dataclasses import dataclass
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
-from pyadjoint import AdjFloat
 
 from ...arrays import Array
 from ...steps.heat.rates import HeatRates
 from ...steps.state import State
 from ...steps.stepper import Stepper
-from ...taping.operations import Nodal
-from ...taping.replay import Dual, Replay
-from ...taping.tape import Values, values_of
-from ..goals.quantities import Seen
-from ..goals.regional import beyond_melting
-from ..variables.control_space import Basis, Knobs
+from ...taping.operations import Scalar
+from ...taping.replay import Arrays, Dual, Replay, Sweep, on_tape
+from ...taping.tape import values_of
+from ..goals.quantities.base import Quantity, StepOutputs
+from ..variables.control_space import FLUX, ControlSpace
 from ..variables.inputs import set_to
+from ..variables.parameterisation import Settings
 
-#: What a step gives, by name.
+#: The memory, on each rank, above which only some states are kept and the others recomputed.
+TAPE_BYTES = 400_000_000
+_FIELDS_FOR_EACH_STEP = 12  # What a step leaves on the tape, in units of its carried state.
+_BYTES_OF_DATA = 100  # For each node and instant, of the data that vary in time.
+_TIME, _LENGTH = "step.time", "step.length"
+
+#: The state and the outputs after a step, by name.
 Fields = dict[str, Dual]
 
-_MOST_KEPT = 4_000_000
-_FLOW_OF, _SETTINGS = "flow of ", "settings"
+
+@dataclass(frozen=True)
+class Output:
+    """What a rollout reads of its steps. One that ``accumulates`` is carried on as a sum.
+
+    ``when`` is "always", "end", "before the end", or "from the start" with the initial state too.
+    """
+
+    read: Callable[[StepOutputs], Any]
+    when: str = "always"
+    accumulates: bool = False
+    is_field: bool = False
+
+    @classmethod
+    def of(cls, quantity: Quantity, when: str) -> "Output":
+        """As a search follows it."""
+        return cls(quantity.surrogate, when, quantity.accumulates, quantity.is_field)
 
 
-class Forecast:
-    """One step is taped once. Its replays carry the tangents forward, so nothing is stored."""
+@dataclass(frozen=True)
+class Stage:
+    """A step that ends at a time. One without a length makes the initial state."""
 
-    def __init__(self, stepper: Stepper, knobs: Knobs, *, needs_flows: bool) -> None:
-        self._stepper, self._knobs = stepper, knobs
-        self._flows = HeatRates(stepper) if needs_flows else None
-        self._parameters = [knob.value for knob in knobs.inputs]
-        symbols, law, e = stepper.symbols, stepper.law, stepper.equation.enthalpy
-        beyond = symbols.adopt(beyond_melting(law, e))
-        self._beyond = Nodal(symbols, [e], {symbols.variable("beyond"): beyond})
-        self._step: Replay | None = None
-        self._start: Replay | None = None
-        #: Whether it takes plain steps, and the most that they have changed a solid fraction.
-        self.is_fresh, self.phase_change = False, 0.0
+    time: float
+    length: float
+    settings: Settings
+    is_last: bool = False
+
+    def reads(self, output: Output) -> bool:
+        if not self.length:
+            return output.when == "from the start"
+        return output.when != ("before the end" if self.is_last else "end")
+
+
+@dataclass
+class Trajectory:
+    """What a forward run leaves for its adjoint: by stage, its sweep or the fields before it."""
+
+    stages: Sequence[Stage]
+    sweeps: dict[int, Sweep]
+    restarts: dict[int, Fields]
+
+
+class Rollout:
+    """One step and its ``outputs`` are taped once. That tape is replayed for every step."""
+
+    def __init__(
+        self, stepper: Stepper, space: ControlSpace, outputs: Mapping[str, Output]
+    ) -> None:
+        self.stepper, self.space, self.outputs = stepper, space, dict(outputs)
+        sums = [name for name, output in outputs.items() if output.accumulates]
+        #: What a step hands to the next, and its value where a start does not give one.
+        self._passed = {FLUX: np.zeros_like(stepper.volumes)} | dict.fromkeys(sums, np.zeros(1))
+        self._carried = [*stepper.state_symbols, *[FLUX] * bool(space.actuator), *sums]
+        self._replays: dict[bool, Replay] = {}
+        self._wanted: dict[tuple[bool, bool], frozenset[str]] = {}
+        #: By time, the latest solutions that were kept, from which the next solves start.
+        self._guesses: dict[float, Arrays] = {}
+        self.is_fresh = False
 
     @contextmanager
     def afresh(self) -> Iterator[None]:
         """Take plain steps for a while, which owe nothing to the tape and have no slopes."""
-        self.is_fresh, self.phase_change = True, 0.0
-        self._first_solid: Array | None = None
+        self.is_fresh = True
         try:
             yield
         finally:
             self.is_fresh = False
 
-    def __call__(
-        self, state: State | None, basis: Basis, x: Array, times: Sequence[float]
-    ) -> Iterator[Seen]:
-        """The start and each step. No state means the initial one."""
-        nodes, usual = len(self._stepper.volumes), self._stepper.time_step
-        now = self.begin(state, basis.settings(x, 0))
-        yield self.seen(now, times[0], usual, self._knobs.flux(Dual.fixed(basis.before), nodes))
-        for step, (start, end) in enumerate(pairwise(times)):
-            settings = basis.settings(x, step, min((end - start) / usual + 1e-9, 1))
-            flux = self._knobs.flux(settings, nodes)
-            now = self.advance(now, start, end, settings, flux)
-            yield self.seen(now, end, end - start, flux)
+    def expect(self, steps: int) -> None:
+        """Keep the data of so many steps from one run to the next, if they fit."""
+        recurrence, nodes = self.stepper.symbols.recurrence, self.stepper.space.dim()
+        affordable = max(2, TAPE_BYTES // (_BYTES_OF_DATA * nodes))
+        recurrence.instants = max(recurrence.instants, min(steps + 4, affordable))
 
-    def expect(self, instants: int) -> None:
-        """Keep what is known of so many instants from one evaluation to the next, if it fits."""
-        recurrence, nodes = self._stepper.symbols.recurrence, self._stepper.space.dim()
-        affordable = max(2, _MOST_KEPT // nodes)
-        recurrence.instants = max(recurrence.instants, min(instants + 2, affordable))
+    def forward(
+        self,
+        fields: Fields,
+        stages: Sequence[Stage],
+        tangent: Callable[[Settings], Array] | None = None,
+        trajectory: Trajectory | None = None,
+    ) -> Iterator[Fields]:
+        """The fields after each stage. ``tangent`` gives the slopes of a stage's settings.
 
-    def begin(self, state: State | None, settings: Dual) -> Fields:
-        if state is not None:
-            return {name: Dual.fixed(values_of(f)) for name, f in self._named(state).items()}
-        if self.is_fresh:
-            return self._untaped(self._record_start, [0.0], settings)
-        if self._start is None:
-            self._start = Replay(self._record_start, [0.0], self._parameters)
-        return self._start(0.0, *self._inputs(settings)) | {_SETTINGS: settings}
+        A long ``trajectory`` keeps its last segment, and the start of each other (Griewank, 1992).
+        """
+        segment, solved = self._segment(len(stages)), {}
+        for index, stage in enumerate(stages):
+            guess = None if trajectory is None else self._guesses.pop(stage.time, None)
+            before, fields = fields, self.step(fields, stage, tangent, guess)
+            if trajectory is not None and index >= len(stages) - segment:
+                replay = self._replays[bool(stage.length)]
+                trajectory.sweeps[index] = replay.sweep(with_tangent=tangent is not None)
+                solved[stage.time] = {name: fields[name].values for name in self.stepper.carried}
+            elif trajectory is not None and index % segment == 0:
+                trajectory.restarts[index] = before
+            yield fields
+        if trajectory is not None:
+            self._guesses = solved
 
-    def advance(self, now: Fields, start: float, end: float, settings: Dual, flux: Dual) -> Fields:
-        unknowns: Fields = {name: now[name] for name in ("enthalpy", "flow") if name in now}
-        clock = self._stepper.grid.next_step(start, end)
-        arguments: list[Any] = [*clock, flux, *(now[name] for name in self._stepper.carried)]
-        if self.is_fresh:
-            after = self._untaped(self._record_step, arguments, settings)
-            if self._first_solid is None:
-                self._first_solid = now["solid_fraction"].values
-            change = np.abs(after["solid_fraction"].values - self._first_solid)
-            self.phase_change = max(self.phase_change, self._stepper.symbols.ranks.max(change))
-            return after
-        if self._step is None:
-            with set_to(dict(zip(self._parameters, settings.values, strict=False))):
-                plain = [a.values if isinstance(a, Dual) else a for a in arguments]
-                self._step = Replay(self._record_step, plain, self._parameters)
-        after = self._step(*arguments, *self._inputs(settings), guesses=unknowns)
-        return after | {_SETTINGS: settings}
+    def backward(
+        self,
+        trajectory: Trajectory,
+        weights: Sequence[Arrays],
+        changes: Sequence[Arrays] | None = None,
+        *,
+        to_start: bool = False,
+    ) -> Iterator[tuple[Stage, Array, Arrays]]:
+        """From the last stage on, the weighted outputs' gradient by its settings and its start.
 
-    def _untaped(
-        self, function: Callable[..., dict[str, Any]], arguments: list[Any], settings: Dual
+        With ``changes`` of the weights, it is how these change along the trajectory's tangent.
+        """
+        columns, sweeps = self.space.columns, dict(trajectory.sweeps)
+        first: Arrays = {}
+        second: Arrays = {}
+        for index, stage in reversed(list(enumerate(trajectory.stages))):
+            if index not in sweeps:
+                sweeps = dict(self._recomputed(trajectory, index))
+            varied = [*columns, *(self._carried if index or to_start else ())]
+            first, second = self._replays[bool(stage.length)].adjoint(
+                sweeps.pop(index),
+                varied,
+                self._handed_back(first, weights[index]),
+                self._handed_back(second, changes[index] if changes else {}),
+            )
+            found, by_settings = second if changes else first, np.zeros_like(stage.settings.values)
+            for name in columns.keys() & found.keys():
+                by_settings[columns[name]] = found[name]
+            yield stage, by_settings, found
+
+    def step(
+        self,
+        before: Fields,
+        stage: Stage,
+        tangent: Callable[[Settings], Array] | None = None,
+        guess: Arrays | None = None,
     ) -> Fields:
-        plain = [Values(a.values) if isinstance(a, Dual) else AdjFloat(a) for a in arguments]
-        with set_to(dict(zip(self._parameters, settings.values, strict=False))):
-            named = function(*plain)
-        fields = {name: Dual.fixed(values_of(value)) for name, value in named.items()}
-        return fields | {_SETTINGS: Dual.fixed(settings.values)}
+        """The state after one stage, and the outputs that it reads."""
+        settings, columns, is_step = stage.settings, self.space.columns, bool(stage.length)
+        known = {name: before[name] for name in self._carried if name in before}
+        arguments: dict[str, Any] = {_TIME: stage.time, _LENGTH: stage.length or 1.0}
+        arguments |= self._passed | {name: field.values for name, field in known.items()}
+        arguments |= {name: settings.values[columns[name]] for name in columns} | {**settings.data}
+        if self.is_fresh or is_step not in self._replays:
+            function = self._record_step if is_step else self._record_start
+            with set_to({f: arguments[name][0] for name, f in self.space.parameters.items()}):
+                if self.is_fresh:
+                    found = function({name: on_tape(value) for name, value in arguments.items()})
+                    return {name: Dual.fixed(values_of(found[name])) for name in self._names(stage)}
+                self._replays[is_step] = Replay(function, arguments, self.space.parameters)
+        replay = self._replays[is_step]
+        guess = guess or {name: arguments[name] for name in self.stepper.carried if is_step}
+        values, slopes = replay(arguments, self._names(stage), guess), {}
+        if tangent is not None:
+            by_settings = Dual(settings.values, tangent(settings))
+            moved = {
+                name: f for name, f in known.items() if len(f.tangents) and name in replay.reads
+            }
+            moved |= {name: by_settings[columns[name]] for name in columns}
+            width = max(len(field.tangents) for field in moved.values())
+            slopes = replay.tangent({name: field.widened(width) for name, field in moved.items()})
+        return {n: Dual(v, slopes[n]) if n in slopes else Dual.fixed(v) for n, v in values.items()}
 
-    def _record_start(self, time: AdjFloat) -> dict[str, Any]:
-        return self._named(self._stepper.unchecked_start(time))
+    def _names(self, stage: Stage) -> frozenset[str]:
+        if (key := (bool(stage.length), stage.is_last)) not in self._wanted:
+            read = (name for name, output in self.outputs.items() if stage.reads(output))
+            self._wanted[key] = frozenset([*self._carried, *read])
+        return self._wanted[key]
 
-    def _inputs(self, settings: Dual) -> list[Dual]:
-        return [settings[[index]] for index in range(len(self._parameters))]
+    def _handed_back(self, later: Arrays, own: Arrays) -> Arrays:
+        carried = {name: later[name] for name in self._carried if name in later}
+        return carried | {name: weight + carried.get(name, 0) for name, weight in own.items()}
 
-    def _named(self, state: State) -> dict[str, Any]:
-        return {**state.fields} | {"beyond": self._beyond(state.enthalpy)[0]}
-
-    def _record_step(
-        self, end: AdjFloat, length: AdjFloat, flux: Values, *carried: Values
-    ) -> dict[str, Any]:
-        before = State(
-            float(end) - float(length), dict(zip(self._stepper.carried, carried, strict=True))
+    def _segment(self, stages: int) -> int:
+        return max(
+            int(TAPE_BYTES / self._step_bytes), math.isqrt(stages // _FIELDS_FOR_EACH_STEP), 2
         )
-        after = self._stepper.step_to(before, flux, end, length)
-        flows = self._flows(before, after, flux, length) if self._flows else {}
-        return self._named(after) | {_FLOW_OF + name: flow for name, flow in flows.items()}
 
-    def seen(self, named: Fields, time: float, length: float, flux: Dual | None = None) -> Seen:
-        solid = named["solid_fraction"]
-        flows = {
-            name.removeprefix(_FLOW_OF): flow
-            for name, flow in named.items()
-            if name.startswith(_FLOW_OF)
+    @cached_property
+    def _step_bytes(self) -> float:
+        symbols: list[Any] = [self.stepper.state_symbols[name] for name in self.stepper.carried]
+        values = sum(symbol.function_space().dim() for symbol in symbols)
+        return 8 * _FIELDS_FOR_EACH_STEP * values / self.stepper.space.comm.size
+
+    def _recomputed(self, trajectory: Trajectory, last: int) -> Iterator[tuple[int, Sweep]]:
+        first = max(index for index in trajectory.restarts if index <= last)
+        fields = trajectory.restarts[first]
+        for index, stage in enumerate(trajectory.stages[first : last + 1], first):
+            fields = self.step(fields, stage)
+            yield index, self._replays[bool(stage.length)].sweep()
+
+    @cached_property
+    def _heat_rates(self) -> HeatRates:
+        return HeatRates(self.stepper)
+
+    def _record_start(self, arguments: dict[str, Any]) -> dict[str, Any]:
+        state = self.stepper.unchecked_start(arguments[_TIME])
+        start = StepOutputs(state, state, arguments[_LENGTH], arguments[FLUX])
+        read = {
+            n: out.read(start) for n, out in self.outputs.items() if out.when == "from the start"
         }
-        liquid = Dual(1 - solid.values, -solid.slopes)
-        inputs = self._inputs(named[_SETTINGS]) if _SETTINGS in named else []
-        return Seen(
-            time,
-            length,
-            named["enthalpy"],
-            named["temperature"],
-            liquid,
-            named["beyond"],
-            flows,
-            flux,
-            dict(zip(self._parameters, inputs, strict=False)),
-        )
+        return {name: arguments[name] for name in self._passed} | {**state.fields} | read
+
+    def _record_step(self, arguments: dict[str, Any]) -> dict[str, Any]:
+        stepper, time, length = self.stepper, arguments[_TIME], arguments[_LENGTH]
+        fields = {name: arguments[name] for name in stepper.state_symbols}
+        before, flux = self.space.apply(State(float(time) - float(length), fields), arguments)
+        after = stepper.step_to(before, flux, time, length)
+        rates = cache(lambda: self._heat_rates(before, after, flux, length))
+        step = StepOutputs(before, after, length, flux, rates, arguments[FLUX])
+        found = {**after.fields, FLUX: flux}
+        for name, output in self.outputs.items():
+            found[name] = output.read(step)
+            if output.accumulates:
+                add = Scalar(stepper.symbols, ["so far", "more"], _sum)
+                (found[name],) = add(arguments[name], found[name])
+        return found
+
+
+def fields_of(state: State) -> Fields:
+    """A state that does not depend on the variables."""
+    return {name: Dual.fixed(values_of(field)) for name, field in state.fields.items()}
+
+
+def _sum(left: Array, right: Array) -> tuple[float, list[Array]]:
+    return float(left[0] + right[0]), [np.ones(1), np.ones(1)]

@@ -1,27 +1,34 @@
-"""All that is chosen at each step, and the few variables that stand for it over a window."""
+"""The control space: all that is chosen for one step, as a row of settings."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
+import scipy.sparse
+from scipy.spatial import KDTree
 
-from ...arrays import Array, node_coordinates, nodes_on
-from ...taping.replay import Dual
-from ...upstream import Indices
+from ...arrays import Array
+from ...steps.state import State
 from ..goals.clusters import Clusters
-from .actuator import Actuator
+from .actuator import Actuate, Actuator
 from .inputs import Input
 
-_MOST_KNOTS = 120
-_FEWEST_KNOTS = 12
+#: The names of a step's flux, and of the argument from which an actuator makes it.
+FLUX, _AMPLITUDES = "step.flux", "step.amplitudes"
+_MOST_MODES = {1: 2, 2: 17, 3: 40}
 
 
 @dataclass(frozen=True)
-class Channel:
-    """An input, or one amplitude of the controlled flux."""
+class Channels:
+    """The settings of one input, or all amplitudes of the flux: columns that share a unit."""
 
+    key: str
+    columns: slice
+    #: How much each counts, of 1 in all.
+    shares: Array
     low: float
     high: float
     first_guess: float
@@ -30,205 +37,98 @@ class Channel:
     start: float | None = None
 
 
-class Knobs:
-    """The inputs' channels, and then the flux's. A flux at many nodes gets smooth modes."""
+class ControlSpace:
+    """The inputs, and then the flux's amplitudes: the actuator's own, or those of some modes."""
 
     def __init__(
         self,
         inputs: Sequence[Input],
-        actuator: Actuator | None,
-        bounds: tuple[float, float],
-        most_modes: int,
+        actuator: Actuator | None = None,
+        bounds: tuple[float, float] = (0.0, 0.0),
+        modes: Array | None = None,
     ) -> None:
-        self.inputs, self._actuator = list(inputs), actuator
-        self.channels = [
-            Channel(k.minimum, k.maximum, k.first_guess, k.max_rate, k.hold, k.start)
-            for k in inputs
-        ]
-        #: The channels of each input, and of the flux: each group is in one unit.
-        self.groups = [[index] for index in range(len(inputs))]
-        #: Rows that vanish for a flux that is linear along the boundary.
-        self.bending = np.zeros((0, 0))
-        #: The middle of each mode.
-        self.markers: Array | None = None
+        self.inputs, self.actuator, self.modes = list(inputs), actuator, modes
+        #: By the name of its argument, each of the user's functions that a step is given.
+        self.parameters = {each.key: each.value for each in inputs}
+        self.groups = [_channels(index, each) for index, each in enumerate(inputs)]
+        #: By the name of a step's argument, its settings.
+        self.columns = {group.key: group.columns for group in self.groups}
         if actuator is not None:
-            if actuator.footprints is None:
-                self._shapes, self.bending, self.markers = _modes(actuator, most_modes)
-            else:
-                self._shapes = actuator.footprints
+            self._actuate, self._bounds = Actuate(actuator, modes), bounds
+            areas = actuator.areas if modes is None else modes @ actuator.areas
+            self.columns[_AMPLITUDES] = columns = slice(len(inputs), len(inputs) + len(areas))
             rest = float(np.clip(0, *bounds))
-            self.groups.append(list(range(len(inputs), len(inputs) + len(self._shapes))))
-            self.channels += [Channel(*bounds, rest)] * len(self._shapes)
-
-    def flux(self, settings: Dual, nodes: int) -> Dual:
-        """At every node, from the value of each channel."""
-        if (actuator := self._actuator) is None:
-            return Dual.fixed(np.zeros(nodes))
-
-        def spread(amplitudes: Array) -> Array:
-            flux = np.zeros((*amplitudes.shape[:-1], nodes))
-            flux[..., actuator.nodes] = amplitudes @ self._shapes
-            return flux
-
-        return settings[len(self.inputs) :].map(spread)
-
-
-def _modes(actuator: Actuator, most: int) -> tuple[Array, Array, Array]:
-    """Shapes that add up to 1, so that amplitudes within the bounds keep the flux within them."""
-    stepper = actuator.stepper
-    points, sides = node_coordinates(stepper.space.mesh()), stepper.problem.controlled
-    shapes, markers = [], []
-    for side in sides:
-        is_on = nodes_on(stepper.space, side.number)
-        everywhere = np.concatenate(stepper.symbols.ranks.comm.allgather(points[is_on]))
-        clusters = Clusters(everywhere, max(most // len(sides), 2), blur=2.2)
-        shapes.append(clusters.shares(points[actuator.nodes]) * is_on[actuator.nodes])
-        markers.append(clusters.markers)
-    stacked = np.vstack(shapes)
-    return stacked / stacked.sum(axis=0), block_diag(*map(_bending, markers)), np.vstack(markers)
-
-
-def _bending(markers: Array) -> Array:
-    """Each amplitude, less what a plane through its neighbours' gives in its place."""
-    count, dimension = markers.shape
-    rows = np.eye(count)
-    if count <= dimension:
-        return rows[:0]
-    for row, marker in zip(rows, markers, strict=True):
-        near = np.argsort(
-            np.round(np.linalg.norm(markers - marker, axis=1) / np.ptp(markers), 9), kind="stable"
+            self.groups.append(Channels("the flux", columns, areas / areas.sum(), *bounds, rest))
+        self.low, self.high, self.first_guess = (
+            np.array([getattr(g, name) for g in self.groups for _ in g.shares], dtype=float)
+            for name in ("low", "high", "first_guess")
         )
-        near = near[1 : 4 * dimension - 5]
-        offsets = (markers[near] - marker) / np.abs(markers[near] - marker).max()
-        row[near] -= np.linalg.pinv(np.c_[np.ones(len(near)), offsets], rcond=0.05)[0]
-        row[near] -= row.sum() / len(near)
-    return rows
-
-
-@dataclass(frozen=True)
-class Course:
-    """One channel over a window: its variables, and how each step's value follows from them."""
-
-    variables: Indices
-    weights: Array  # By step and variable.
-    times: Array  # Of each variable.
-    is_locked: bool  # Whether the first goes on with a stretch that has begun.
-
-
-class Basis:
-    """A variable for each stretch over which a channel holds.
-
-    If those are too many, only some stretches get one, and those between are interpolated.
-    ``past`` has a row for each of up to two steps before the window.
-    """
-
-    def __init__(
-        self, knobs: Knobs, starts: Array, step: float, past: Array, most_variables: int
-    ) -> None:
-        self._knobs, self._step, self._past, self._starts = knobs, step, past, starts
-        changing = sum(channel.hold < math.inf for channel in knobs.channels)
-        knots = int(np.clip(most_variables // max(changing, 1), _FEWEST_KNOTS, _MOST_KNOTS))
-        self.is_thinned = False
-        drafts = [self._course(channel, knots) for channel in knobs.channels]
-        # In the order in which they begin to act, a step's slopes need no later variable.
-        firsts = np.concatenate([(draft.weights > 0).argmax(axis=0) for draft in drafts])
-        places = np.argsort(np.argsort(firsts, kind="stable"))
-        pieces = np.split(places, np.cumsum([len(draft.times) for draft in drafts])[:-1])
-        self.courses = [
-            Course(piece, draft.weights, draft.times, draft.is_locked)
-            for piece, draft in zip(pieces, drafts, strict=True)
-        ]
-        self.size, self._firsts = len(firsts), np.sort(firsts)
 
     @property
-    def before(self) -> Array:
-        """The settings of the step before the window; zeros at the start of a run."""
-        return self._past[-1] if len(self._past) else np.zeros(len(self.courses))
+    def is_nodal(self) -> bool:
+        return self.actuator is not None and self.actuator.footprints is None
 
-    def _course(self, channel: Channel, most: int) -> Course:
-        starts, step = self._starts, self._step
-        stretches, is_locked = np.arange(len(starts)), False
-        if channel.hold > step:
-            periods = np.floor((np.r_[starts[0] - step, starts] + 1e-6 * step) / channel.hold)
-            if channel.hold == math.inf:
-                periods[:] = 0
-            stretches = np.cumsum(np.r_[0, np.diff(periods[1:]) > 0])
-            is_locked = bool(len(self._past)) and periods[0] == periods[1]
-        count = stretches[-1] + 1
-        self.is_thinned |= count > most
-        knots = np.unique(np.linspace(0, count - 1, min(count, most)).round()).astype(np.intp)
-        hats = np.array([np.interp(stretches, knots, unit) for unit in np.eye(len(knots))]).T
-        return Course(knots, hats, starts[np.searchsorted(stretches, knots)], is_locked)
+    def apply(self, state: State, arguments: Mapping[str, Any]) -> tuple[State, Any]:
+        """The state from which a step starts, and its flux; on the tape if one is recording."""
+        return state, self._actuate(arguments[_AMPLITUDES])[0] if self.actuator else arguments[FLUX]
 
-    def settings(self, x: Array, step: int, share: float = 1.0) -> Dual:
-        """Each channel's value for a step. A short step goes only its share of the way there."""
-        slopes = np.zeros((self._firsts.searchsorted(step, "right"), len(self.courses)))
-        rest = np.zeros(len(self.courses))
-        for index, (course, channel) in enumerate(
-            zip(self.courses, self._knobs.channels, strict=True)
-        ):
-            weights = course.weights[step]
-            if share < 1 and channel.hold <= self._step:
-                before = self._past[-1, index] if len(self._past) else channel.start
-                if step:
-                    weights = share * weights + (1 - share) * course.weights[step - 1]
-                elif before is not None and channel.max_rate < math.inf:
-                    weights, rest[index] = share * weights, (1 - share) * before
-            slopes[course.variables[weights > 0], index] = weights[weights > 0]
-        return Dual(x[: len(slopes)] @ slopes + rest, slopes)
+    @cached_property
+    def coarse(self) -> "ControlSpace":
+        """With a few smooth modes in place of a flux at many nodes.
 
-    def bounds(self) -> tuple[Array, Array]:
-        low, high = np.empty(self.size), np.empty(self.size)
-        for index, (course, channel) in enumerate(
-            zip(self.courses, self._knobs.channels, strict=True)
-        ):
-            low[course.variables], high[course.variables] = channel.low, channel.high
-            before = self._past[-1, index] if len(self._past) else channel.start
-            if before is not None:
-                first, period = course.variables[0], max(channel.hold, self._step)
-                if period == math.inf:
-                    period = self._starts[-1] + self._step - self._starts[0]
-                reach = 0.0 if course.is_locked else channel.max_rate * period
-                low[first], high[first] = np.clip(
-                    [before - reach, before + reach], channel.low, channel.high
-                )
-        return low, high
+        They add up to 1, so amplitudes within the bounds keep the flux within them.
+        """
+        if (actuator := self.actuator) is None or not self.is_nodal:
+            return self
+        points, sides, rows = actuator.points, actuator.sides(), []
+        if len(points) <= (most := _MOST_MODES[points.shape[1]]):
+            return self
+        for side in sides:
+            shares = Clusters(points[side], max(most // len(sides), 2), blur=2.2).shares(points)
+            rows.append(shares * np.isin(np.arange(len(points)), side))
+        modes = np.vstack(rows)
+        return ControlSpace(self.inputs, actuator, self._bounds, modes / modes.sum(axis=0))
 
-    def rates(self) -> tuple[Array, Array]:
-        """Rows that give the change from each variable to the next, and the most that it may be."""
-        rows, limits = [np.zeros((0, self.size))], [np.zeros(0)]
-        for course, channel in zip(self.courses, self._knobs.channels, strict=True):
-            if channel.max_rate < math.inf:
-                rows.append(np.diff(np.eye(self.size)[course.variables], axis=0))
-                limits.append(channel.max_rate * np.maximum(np.diff(course.times), channel.hold))
-        return np.vstack(rows), np.concatenate(limits)
+    def prolonged(self, plan: Array) -> Array:
+        """From rows of settings in this space to those with the actuator's own amplitudes."""
+        inputs, amplitudes = np.hsplit(plan, [len(self.inputs)])
+        return plan if self.modes is None else np.c_[inputs, amplitudes @ self.modes]
 
-    def nearest(self, plan: Array) -> Array:
-        """Variables within the bounds and rates, near a plan with a row for each step or fewer."""
-        x, (low, high) = np.empty(self.size), self.bounds()
-        for index, (course, channel) in enumerate(
-            zip(self.courses, self._knobs.channels, strict=True)
-        ):
-            steps = np.minimum(course.weights.argmax(axis=0), len(plan) - 1)
-            reach, before = channel.max_rate * np.r_[np.inf, np.diff(course.times)], 0.0
-            for variable, value, most in zip(
-                course.variables, plan[steps, index], reach, strict=True
-            ):
-                value = value if np.isnan(most) else np.clip(value, before - most, before + most)
-                x[variable] = before = np.clip(value, low[variable], high[variable])
-        return x
+    def restricted(self, plan: Array) -> Array:
+        """The other way: each mode takes the mean of the amplitudes under it."""
+        if self.modes is None:
+            return plan
+        inputs, amplitudes = np.hsplit(plan, [len(self.inputs)])
+        return np.c_[inputs, amplitudes @ self.modes.T / self.modes.sum(axis=1)]
 
-    def differences(self, index: int, order: int) -> tuple[Array, Array]:
-        """Rows and offsets whose sum of squares is the integral of a derivative's square."""
-        course = self.courses[index]
-        is_held = self._knobs.channels[index].hold > self._step
-        past = self._past[:0, index] if is_held else self._past[-order:, index]
-        times = np.r_[self._starts[0] - self._step * np.arange(len(past), 0, -1), course.times]
-        rows = np.zeros((len(times), self.size + 1))
-        rows[: len(past), -1], rows[np.arange(len(past), len(times)), course.variables] = past, 1
-        gaps = np.diff(times)
-        for _ in range(order):
-            gaps = np.diff(times)
-            rows, times = np.diff(rows, axis=0) / gaps[:, None], (times[1:] + times[:-1]) / 2
-        rows = rows * np.sqrt(gaps)[:, None]
-        return rows[:, :-1], rows[:, -1]
+    @cached_property
+    def curvature(self) -> Any:
+        """Sparse rows that vanish for a flux that is linear along the boundary, if it has nodes.
+
+        Each is an amplitude, less what a plane through its neighbours' gives in its place.
+        """
+        if (actuator := self.actuator) is None or not self.is_nodal:
+            return None
+        count, dimension = actuator.points.shape
+        blocks = [scipy.sparse.csr_array((0, count))]
+        for side in (side for side in actuator.sides() if len(side) > dimension):
+            points = actuator.points[side]
+            points = np.round(points / np.ptp(points), 9)
+            near = KDTree(points).query(points, min(4 * dimension - 5, len(side)))[1]
+            offsets = points[near[:, 1:]] - points[:, None]
+            offsets /= np.abs(offsets).max(axis=(1, 2), keepdims=True)
+            weights = np.linalg.pinv(np.dstack([np.ones_like(offsets[..., 0]), offsets]), 0.05)[
+                :, 0
+            ]
+            weights += (1 - weights.sum(axis=1, keepdims=True)) / weights.shape[1]
+            entries = np.c_[np.ones(len(side)), -weights].ravel()
+            places = np.arange(len(side)).repeat(near.shape[1]), side[near].ravel()
+            blocks.append(scipy.sparse.csr_array((entries, places), (len(side), count)))
+        rows = scipy.sparse.vstack(blocks)
+        return rows if self.modes is None else scipy.sparse.csr_array(rows @ self.modes.T)
+
+
+def _channels(column: int, given: Input) -> Channels:
+    bounds = given.minimum, given.maximum, given.first_guess
+    pace = given.max_rate, given.hold, given.start
+    return Channels(given.key, slice(column, column + 1), np.ones(1), *bounds, *pace)

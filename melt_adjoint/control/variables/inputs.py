@@ -1,4 +1,4 @@
-"""A knob that the optimiser may turn."""
+"""The numbers that a search chooses: inputs for a plan, and unknowns for a fit."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -31,8 +31,14 @@ def bound(value: float | None, name: str, sign: int) -> float:
 class Input:
     """A number to be chosen. Put its ``value``, a function in the space R, into any expression.
 
-    ``start`` is its value before the first step, from which ``max_rate`` counts. It changes after
-    each stretch of ``hold``: by default at every step, and with "always" never.
+    Args:
+        mesh: The problem's mesh or domain.
+        name: Its key in a decision's ``inputs``.
+        minimum: Its least value.
+        maximum: Its greatest value.
+        start: Its value before the first step, from which ``max_rate`` counts.
+        max_rate: Its greatest change per time.
+        hold: It changes this often: by default at every step, and with "always" never.
     """
 
     #: Its section in a case, and the start of its column's name.
@@ -53,10 +59,8 @@ class Input:
         self.name = name
         self._given = {"min": minimum, "max": maximum, "start": start, "max_rate": max_rate}
         self._given["hold"] = hold if not isinstance(hold, str) else None
-        self.minimum, self.maximum = (
-            bound(minimum, f"{key}.min", -1),
-            bound(maximum, f"{key}.max", 1),
-        )
+        self.minimum = bound(minimum, f"{key}.min", -1)
+        self.maximum = bound(maximum, f"{key}.max", 1)
         if self.minimum > self.maximum:
             raise InputError(
                 f"{key}.min: {self.minimum:g} is above {key}.max, {self.maximum:g}. Swap them."
@@ -71,12 +75,12 @@ class Input:
         space = fd.FunctionSpace(mesh.mesh if isinstance(mesh, Domain) else mesh, "R", 0)
         self.value = fd.Function(space, name=name, val=self.first_guess)
 
-    def settle(self, settled: FrozenParameters) -> None:
+    def freeze(self, frozen: FrozenParameters) -> None:
         """Have a later change of its bounds, start, rate or hold refused."""
         for name, given in self._given.items():
             attribute = {"min": "minimum", "max": "maximum"}.get(name, name)
-            settled.add(f"{self.key}.{name}", given)
-            settled.add(f"{self.key}.{name}", partial(self._read, attribute))
+            frozen.add(f"{self.key}.{name}", given)
+            frozen.add(f"{self.key}.{name}", partial(self._read, attribute))
 
     def _read(self, attribute: str) -> Array:
         value = getattr(self, attribute)
@@ -100,7 +104,13 @@ class Input:
 class Unknown(Input):
     """A number to be found from measurements. Its ``value`` works wherever an input's does.
 
-    The search begins at ``start``. With ``hold`` it is a history, which changes that often.
+    Args:
+        mesh: The problem's mesh or domain.
+        name: Its key in an estimate's ``unknowns``.
+        start: Where the search begins.
+        minimum: Its least value.
+        maximum: Its greatest value.
+        hold: With it, the unknown is a history, which changes this often.
     """
 
     SECTION, COLUMN = "unknowns", "unknown_"

@@ -30,23 +30,25 @@ def inputs_in_jumps(goal: Goal, times: Sequence[float]) -> set[str]:
     places = random.choice(points, _SAMPLES * bool(len(points))).T
     moments = random.choice(times, places.shape[1])
     for given in goal.stepper.problem.given:
-        knobs = [knob for knob in goal.inputs if knob.value in set(terminals(given.expression))]
-        if not (knobs and given.is_sampled and is_formula(given.expression, symbols)):
+        inputs = [
+            chosen for chosen in goal.inputs if chosen.value in set(terminals(given.expression))
+        ]
+        if not (inputs and given.is_sampled and is_formula(given.expression, symbols)):
             continue
         shape = given.expression.ufl_shape
         for part in list(given.expression) if shape else [given.expression]:
             field = Integrand(symbols.adopt(part), symbols)
             at = symbols.complete({}, [s for s in field.inputs if s in symbols.originals])
-            for knob in knobs:
+            for chosen in inputs:
                 if symbols.ranks.any(
-                    _jumps(field, at, symbols.adopt(knob.value), knob, places, moments)
+                    _jumps(field, at, symbols.adopt(chosen.value), chosen, places, moments)
                 ):
-                    found.add(knob.key)
+                    found.add(chosen.key)
     return found
 
 
 def _jumps(
-    field: Integrand, at: Point, by: Symbol, knob: Input, places: Array, times: Array
+    field: Integrand, at: Point, by: Symbol, chosen: Input, places: Array, times: Array
 ) -> bool:
     """Halve the input's range towards the greater change. Only a jump stays as large."""
 
@@ -54,14 +56,14 @@ def _jumps(
         with np.errstate(all="ignore"):
             return np.nan_to_num(field.values(at | {by: settings}, places, times))
 
-    far = _WITHOUT_A_BOUND * max(abs(knob.first_guess), 1)
-    low = np.full(len(times), knob.minimum if math.isfinite(knob.minimum) else -far)
-    high = np.full(len(times), knob.maximum if math.isfinite(knob.maximum) else far)
+    far = _WITHOUT_A_BOUND * max(abs(chosen.first_guess), 1)
+    low = np.full(len(times), chosen.minimum if math.isfinite(chosen.minimum) else -far)
+    high = np.full(len(times), chosen.maximum if math.isfinite(chosen.maximum) else far)
     for _ in range(_HALVINGS):
         middle = (low + high) / 2
         there = values(middle)
         is_below = np.abs(there - values(low)) > np.abs(values(high) - there)
         low, high = np.where(is_below, low, middle), np.where(is_below, middle, high)
     below, above = values(low), values(high)
-    size = np.abs([below, above, values(np.full(len(times), knob.first_guess))]).max(initial=0)
+    size = np.abs([below, above, values(np.full(len(times), chosen.first_guess))]).max(initial=0)
     return bool((np.abs(above - below) > _JUMP * size).any())

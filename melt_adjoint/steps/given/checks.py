@@ -9,7 +9,7 @@ from ufl.core.expr import Expr
 from ...arrays import Mask, Sparse, node_coordinates, nodes_on, place_name, read
 from ...errors import InputError, ObtuseMeshWarning, RangeError, about, warn_about
 from ...physics.domain import Domain
-from ...physics.fields import Given
+from ...physics.fields import GivenField
 from ...physics.heat import conduction
 from ...physics.problem import Problem
 from ...physics.regions import divide, share_of
@@ -21,7 +21,7 @@ _MOST_VALUES = 50_000_000  # Beyond this many nodes times instants, instants are
 _ROUNDING = 1e-9
 
 
-def nodes_using(given: Given, domain: Domain) -> Mask:
+def nodes_using(given: GivenField, domain: Domain) -> Mask:
     """Which of the owned nodes read a field."""
     if given.boundary is not None:
         return nodes_on(domain.space, *given.boundary)
@@ -33,7 +33,7 @@ def nodes_using(given: Given, domain: Domain) -> Mask:
 class FieldCheck:
     """Raises an `InputError` that says where and when a field is not finite or is out of range."""
 
-    def __init__(self, given: Given, problem: Problem, symbols: Symbols) -> None:
+    def __init__(self, given: GivenField, problem: Problem, symbols: Symbols) -> None:
         self.given = given
         self._problem = problem
         self._symbols = symbols

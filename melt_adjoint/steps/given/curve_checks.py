@@ -5,7 +5,7 @@ import numpy as np
 from ...arrays import Array
 from ...calculus import Lookup, leaves, substitute
 from ...errors import InputError, warn_about
-from ...physics.fields import Given, kind_of, present
+from ...physics.fields import GivenField, kind_of, present
 from ...physics.problem import Problem
 from ...taping.nodal.functions import NodalFunction, at_nodes
 from ...taping.quadrature.integrand import Integrand
@@ -19,7 +19,7 @@ _SLACK = 0.01  # So much of its span, a run may go beyond a table without a word
 class CurveCheck:
     """Refuses a value that cannot be, and warns once when a table is left. Collective."""
 
-    def __init__(self, given: Given, problem: Problem, symbols: Symbols) -> None:
+    def __init__(self, given: GivenField, problem: Problem, symbols: Symbols) -> None:
         self._given, self._symbols, self._ranks = given, symbols, symbols.ranks
         self._T = symbols.variable("temperature")
         law = substitute(given.expression, {problem.data.temperature: self._T})

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...arrays import Array, place_name
 from ...errors import CoarseMeshWarning, KeyedWarning, LongStepWarning, warn_about
-from ...physics.fields import Given, kind_of
+from ...physics.fields import GivenField, kind_of
 from ...taping.quadrature.boxes import Cells, SinglePoint
 from ...taping.quadrature.integrand import Budget, Integrand, Samples, coordinates_in
 from ...taping.symbols import Symbols
@@ -30,7 +30,11 @@ class Resolution:
     """
 
     def __init__(
-        self, given: Given, places: IntegrationDomains, symbols: Symbols, usual: Sequence[float]
+        self,
+        given: GivenField,
+        places: IntegrationDomains,
+        symbols: Symbols,
+        usual: Sequence[float],
     ) -> None:
         self._given, self._places, self._symbols, self._usual = given, places, symbols, usual
 

@@ -30,19 +30,21 @@ class Balance:
         self._no_flux = fd.Function(stepper.space)
 
         self._flows = HeatRates(stepper)
-        sources, exchanges = equation.losses(Averages(stepper.places, symbols, checking=True))
+        sources, exchanges = equation.losses(
+            Averages(stepper.integration_domains, symbols, checking=True)
+        )
         delivered = equation.exchanges | {SOURCES: equation.sources}
         self._specified = {
             name: gain(stepper, form)
             for name, form in (exchanges | {SOURCES: sources}).items()
             if not form.equals(delivered[name])
         }
-        self._advection = self.smearing = None
+        self._advection = self.numerical_diffusion = None
         inputs = [symbols.time, symbols.step, equation.enthalpy, equation.advected]
         if stepper.advection == "upwind":
             form = total_gain(stepper, equation.advection)
             self._advection = Integral(symbols, inputs, form, stepper.heat_step.closures)
-            self.smearing = NumericalDiffusion(stepper)
+            self.numerical_diffusion = NumericalDiffusion(stepper)
         elif stepper.advection == "characteristics":
             old, inflow, domain = equation.enthalpy, equation.advected, problem.domain
             form = -transport(old, problem.velocity, 1.0, domain.dx())
@@ -68,9 +70,9 @@ class Balance:
         flows = {name: float(rate) for name, rate in rates.items()}
         specified = {name: g(*arguments)[0] if g else 0.0 for name, g in self._specified.items()}
         supplies = list((flows | specified).values())
-        if self._advection and self.smearing:
+        if self._advection and self.numerical_diffusion:
             supplies += self._advection(time, length, state.enthalpy, before.enthalpy)
-            self.smearing.add(before, state, flux, self.start)
+            self.numerical_diffusion.add(before, state, flux, self.start)
         elif self._advection:
             inflow = stepper.inflow(time)[0] if stepper.inflow else before.enthalpy
             supplies += self._advection(time, length, before.enthalpy, inflow)

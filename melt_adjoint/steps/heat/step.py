@@ -73,7 +73,7 @@ class HeatStep(Implicit):
         self._slack = 0.0
 
     @contextmanager
-    def roughly(self, tolerance: float) -> Iterator[None]:
+    def inexactly(self, tolerance: float) -> Iterator[None]:
         """Solve only as closely as a search needs, whose plan may be off by this share."""
         self._slack = min(tolerance, 1e-2) / 100
         # Near its minimum, the cost changes with the square of the plan's error.

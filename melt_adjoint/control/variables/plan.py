@@ -1,4 +1,4 @@
-"""The unknown of a control problem, as a type that pyadjoint can use for a control."""
+"""A flux for each step ahead, as a type that pyadjoint can use for a control."""
 
 from collections.abc import Callable
 from typing import Any, Self
@@ -7,12 +7,12 @@ import numpy as np
 from firedrake.petsc import PETSc
 from pyadjoint import OverloadedType
 
-from ..arrays import Array
-from ..ranks import Ranks
+from ...arrays import Array
+from ...ranks import Ranks
 
 
 class Plan(OverloadedType):
-    """The settings of an actuator: ``values`` has a row for each step ahead.
+    """The amplitudes of an actuator: ``values`` has a row for each step ahead.
 
     Each rank holds its own columns, perhaps none. ``areas`` gives the area of boundary behind each
     column, which makes the inner product that of L2 on the boundary. A derivative is ``dual``.

@@ -1,0 +1,98 @@
+"""The interface of a quantity, and the step that it reads."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from ....arrays import Array
+from ....physics.domain import Part
+from ....steps.sampling import probes
+from ....steps.state import State
+from ....steps.stepper import Stepper
+from ....taping.operations import WeightedSums
+from ....taping.replay import Dual
+from ....taping.tape import values_of
+
+
+@dataclass(frozen=True)
+class StepOutputs:
+    """A step as the quantities see it, on the tape or off it."""
+
+    before: State
+    after: State
+    length: float
+    flux: Any
+    #: Gives the heat rates into the body, by the name of the side.
+    heat_rates: Callable[[], Mapping[str, Any]] = dict
+    flux_before: Any = None
+
+
+class Quantity(ABC):
+    """Something that is read of the whole body, of a part, or at a point. It is collective."""
+
+    #: Whether it has a value at each node, and not one that all ranks hold.
+    is_field = False
+    #: Whether it is the sum over the steps of what it reads.
+    accumulates = False
+    #: Whether its range counts from its values at the start, and not from 0.
+    is_level = False
+    #: Its range, if that is the same for every bound.
+    fixed_range: float | None = None
+
+    def __init__(
+        self, stepper: Stepper, key: str, on: Part | None = None, at: Sequence[float] | None = None
+    ) -> None:
+        self._stepper, self._symbols, self._key = stepper, stepper.symbols, key
+        self._ranks, domain = stepper.symbols.ranks, stepper.problem.domain
+        self._boundary = self._region = None
+        #: How much of it lies round each node: a volume, an area, or a share in a point.
+        self.sizes = stepper.volumes
+        if at is not None:
+            (self.sizes,) = at_points(stepper, [at], f"{key}.at").weights.toarray()
+        elif on is not None:
+            kind, number = domain.part(on, f"{key}.on")
+            if kind == "boundary":
+                self._boundary, self.sizes = number, stepper.integration_domains.sizes((number,))
+            else:
+                self._region = domain.indicator([number])
+                self.sizes = stepper.integration_domains.sizes(None, within=self._region)
+        self._is_point = at is not None
+        #: This rank's values that count, of those that it reads; and how many all ranks have.
+        self.nodes, self.count = np.arange(1), 1
+        #: What a bound on it may be, as `GivenField` takes it.
+        self.allowed: dict[str, Any] = {}
+        self._prepare()
+
+    def _prepare(self) -> None:  # noqa: B027
+        """Work out what stays the same, and refuse a place that makes no sense."""
+
+    @abstractmethod
+    def __call__(self, step: StepOutputs) -> Any:
+        """Its exact value, on the tape if one is recording."""
+
+    def surrogate(self, step: StepOutputs) -> Any:
+        """What a search follows in its place, if the exact value can be flat."""
+        return self(step)
+
+    def values(self, step: StepOutputs) -> Array:
+        return values_of(self(step))[self.nodes]
+
+    def place(self, values: Array, sign: int) -> Array:
+        """The coordinates at which a field goes furthest one way."""
+        return np.zeros(0)
+
+    def most_extreme(self, reading: Dual, sign: int, count: int) -> Dual:
+        """Up to so many of its values that go furthest one way, the same on every rank."""
+        return reading
+
+
+def at_points(stepper: Stepper, points: Sequence[Sequence[float]], key: str) -> WeightedSums:
+    """field -> its values at a user's points."""
+    matrix, is_first = probes(stepper.problem.domain, points, key), stepper.space.comm.rank == 0
+    units = np.eye(len(points))[:, : len(points) * is_first]
+    rows = [scipy.sparse.csr_array(matrix.times(unit, transposed=True)[None]) for unit in units]
+    return WeightedSums(stepper.symbols, scipy.sparse.vstack(rows, format="csr"))

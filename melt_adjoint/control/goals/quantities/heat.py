@@ -1,0 +1,78 @@
+"""Quantities of the heat that flows in or out."""
+
+from typing import Any
+
+import numpy as np
+
+from ....arrays import Array
+from ....errors import InputError
+from ....taping.operations import Scalar, WeightedSums
+from .base import Quantity, StepOutputs
+from .regional import RegionLaw
+
+
+class Power(Quantity):
+    """Through a boundary, or into a region, the net heat flow. Otherwise all that enters."""
+
+    #: 1 to count heat that enters, -1 for heat that leaves.
+    _way = 1.0
+    _advice = " Only heat that enters counts. To limit cooling, name the boundary with `on`."
+
+    def _prepare(self) -> None:
+        if self._is_point:
+            raise InputError(f"{self._key}.at: no heat flows through a point. Use `on`.")
+        if self._boundary is None and self._region is None:
+            self.allowed = {"low": 0, "advice": self._advice}
+        if self._region is not None:
+            self._own = RegionLaw(self._stepper, self._region).enthalpy
+            self._held = WeightedSums(self._symbols, self.sizes[None])
+        sides = self._stepper.problem.sides
+        self._side = next((side.name for side in sides if side.number == self._boundary), None)
+        if self._boundary is not None and self._side is None:
+            raise InputError(
+                f"{self._key}.on: that boundary is insulated. Name one that is heated."
+            )
+
+    def __call__(self, step: StepOutputs) -> Any:
+        if self._region is not None:
+            terms = [self._held(*self._own(s.enthalpy))[0] for s in (step.before, step.after)]
+        else:
+            terms = [rate for name, rate in step.heat_rates().items() if self._side in (None, name)]
+        names = ["length", *map(str, range(len(terms)))]
+        return Scalar(self._symbols, names, self._rule)(step.length, *terms)[0]
+
+    def _rule(self, length: Array, *terms: Array) -> tuple[float, list[Array]]:
+        values, factors = np.ravel(terms), np.full(len(terms), self._way)
+        if self._region is not None:
+            factors *= np.array([-1, 1]) / length
+        elif self._side is None:
+            factors *= factors * values >= 0
+        factors *= length if self.accumulates else 1
+        return float(factors @ values), [0 * length, *factors[:, None]]
+
+
+class Energy(Power):
+    """The time integral of the `Power`."""
+
+    accumulates = True
+
+
+class HeatRemoved(Energy):
+    """Through a boundary, or out of a region, the net heat. Otherwise all that leaves."""
+
+    _way = -1.0
+    _advice = " Heat that leaves counts as positive."
+
+
+class SuppliedPower(Quantity):
+    """The heat flow of the controlled flux alone."""
+
+    def _prepare(self) -> None:
+        controlled = self._stepper.problem.controlled
+        self.sizes = self._stepper.integration_domains.sizes(
+            tuple(side.number for side in controlled)
+        )
+        self._sum = WeightedSums(self._symbols, self.sizes[None])
+
+    def __call__(self, step: StepOutputs) -> Any:
+        return self._sum(step.flux)[0]
