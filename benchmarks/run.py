@@ -15,6 +15,7 @@ from blocks import block_command, flux_at_every_node, two_footprints
 from figures import FOLDER, HERE, OUT, Figure, ratio
 from flows import cube, flow_gradient, gallium, lively_cube
 from measure import REPEATS, Run, gradient_times, import_firedrake, process, replay_of, run
+from plans import many_steps, many_variables, optimisers
 from refinement import refined_example_2, refined_pool_2d, refined_pool_3d
 
 from melt_adjoint.cases.load import built_in_cases
@@ -163,6 +164,9 @@ PARTS = (
     tuning,
     front_alone,
     fit,
+    many_steps,
+    many_variables,
+    optimisers,
     refined_pool_2d,
     refined_pool_3d,
     refined_example_2,
