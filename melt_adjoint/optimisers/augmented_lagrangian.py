@@ -16,8 +16,8 @@ from .search import OutOfTime, Search
 
 _MOST_RESTARTS, _MOST_ROUNDS = 10, 30
 #: Relative to the cost, and the last two also to a constraint's priority.
-_FIRST_PENALTY, _MOST_PENALTY, _MOST_MULTIPLIER = 100.0, 1e5, 1e3
-_STIFFNESS = 100.0  # A penalty that is enough, over its largest multiplier.
+_FIRST_PENALTY, _MOST_PENALTY, _MOST_MULTIPLIER = 20.0, 1e5, 1e3
+_STIFFNESS = 20.0  # A penalty that is enough, over its largest multiplier.
 #: An iteration's gain that means nothing: of the cost, and of the cost times the violation.
 _NOISE, _ROUGHNESS = 2e-5, 1e-2
 _FIRST_ERROR = 0.04  # Each round should cut the error to a quarter, and the first that of this.

@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Mask
 from ..errors import SolveError
 from ..ranks import Ranks
 from .program import Deadline, FeasibleSet
@@ -121,6 +121,9 @@ class Search:
                 self._latest = self._failure = self._turn_back(x, self._best)
                 return self._latest
             gradient = self._function.gradient()[self._own] / self._scale
+            if self._function.is_stiff:
+                # A penalty's pull on variables that cannot move would spoil the secant updates.
+                gradient = np.where(self._blocked(x, gradient), 1e-9 * gradient, gradient)
             self._latest = trial = Trial(x.copy(), cost, gradient, self._function.noise)
             if self._best is not None and self._is_near(trial, self._best):
                 self._bracketed |= self._brackets(trial, self._best)
@@ -161,7 +164,7 @@ class Search:
                 self.first_curvature = self.first_curvature or self._curvature
         self._iterates = [*self._iterates[-_STALLED_STEPS:], trial]
 
-        blocked = np.where(trial.gradient > 0, x <= self.lower, x >= self.upper)
+        blocked = self._blocked(x, trial.gradient)
         self.slope = slope = self._norm(np.where(blocked, 0, trial.gradient))
         self._first_slope = self._first_slope or slope
         strictness = _STIFF if self._function.is_stiff else 1.0
@@ -216,6 +219,9 @@ class Search:
     @property
     def _reach(self) -> float:
         return self._tolerance * self._size
+
+    def _blocked(self, x: Array, gradient: Array) -> Mask:
+        return np.where(gradient > 0, x <= self.lower, x >= self.upper)
 
     def _is_near(self, one: Trial, other: Trial, tolerances: float = 1) -> bool:
         return self._norm(one.x - other.x) <= tolerances * self._reach

@@ -126,7 +126,7 @@ def drawn_job(seed):
             "left": {"heat_transfer": transfer, "ambient": "air"},
             "right": {"heat_transfer": 0.2, "ambient": -sign * 0.5},
         },
-        "target": {"minimise": ["time", ("energy", "heat_removed")[sign < 0]][seed % 2]},
+        "target": {"minimise": ["time", "energy" if sign > 0 else "heat_removed"][seed % 2]},
         "limit": [
             {"of": "temperature", near: sign * cap},
             {"of": "melted_share", far: share if sign > 0 else 1 - share, "when": "end"},
@@ -210,7 +210,8 @@ def test_the_slopes_by_the_last_variable_equal_the_differences_of_fresh_runs(min
 
 
 @pytest.mark.parametrize(
-    ("steps", "most", "optimizer"), [(300, 2500, "gauss-newton"), long(300, 200, "tao")]
+    ("steps", "most", "optimizer"),
+    [(300, 2500, "gauss-newton"), long(60, 30, "tao"), extended(300, 200, "tao")],
 )
 def test_an_input_that_may_change_at_every_step_does(tmp_path, monkeypatch, steps, most, optimizer):
     """The wanted temperature zigzags, which takes a flux of 1 and -1 in turn."""
