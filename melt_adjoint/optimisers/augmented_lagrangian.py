@@ -14,13 +14,14 @@ from ..upstream import Indices
 from .program import NEARLY_FEASIBLE, Constraint, Deadline, Evaluation, NonlinearProgram, Solution
 from .search import OutOfTime, Search
 
-_MOST_RESTARTS, _MOST_ROUNDS = 10, 30
+_MOST_RESTARTS, _MOST_ROUNDS = 10, 60
 #: Relative to the cost, and the last two also to a constraint's priority.
 _FIRST_PENALTY, _MOST_PENALTY, _MOST_MULTIPLIER = 20.0, 1e5, 1e3
 _STIFFNESS = 20.0  # A penalty that is enough, over its largest multiplier.
 #: An iteration's gain that means nothing: of the cost, and of the cost times the violation.
-_NOISE, _ROUGHNESS = 2e-5, 1e-2
+_NOISE, _ROUGHNESS = 2e-5, 1e-3
 _FIRST_ERROR = 0.04  # Each round should cut the error to a quarter, and the first that of this.
+_GAIN = 1e-3  # Of the cost. Softer penalties are tried again for as long as they gain this.
 _RATES, _RATE_STRICTNESS = "rates", 5.0  # What a rate exceeds adds up over the steps.
 
 
@@ -52,8 +53,8 @@ class AugmentedLagrangian:
         program.calibrate(x)
         errors: dict[str, float] = {}
         self._multipliers.pop(_RATES, None)  # They are by variable, and those may have changed.
-        self._soften(program.ranks, 1.0)
-        merit, may_soften = Merit(program, self._multipliers, self.penalties), True
+        self._soften(program.ranks, 1.0, 0.0)
+        merit, settled = Merit(program, self._multipliers, self.penalties), np.inf
         for _ in range(_MOST_ROUNDS):
             search = Search(merit, x, program.feasible_set, self._tolerance, deadline)
             try:
@@ -72,14 +73,19 @@ class AugmentedLagrangian:
             if merit.is_stiff and search.may_restart:
                 continue
             # Along a steep wall, a search creeps so slowly that it seems to have converged.
-            if not (may_soften and len(x) > 1 and self._soften(program.ranks, 10.0)):
+            has_gained = found.value < settled - _GAIN * abs(found.value)
+            if not (has_gained and len(x) > 1 and self._soften(program.ranks, 10.0, merit.size)):
                 return Solution.of(x, found, program.ranks, converged=search.converged)
-            may_soften, errors = False, {}
+            settled, errors = found.value, {}
         return Solution.of(x, merit.latest, program.ranks, converged=False)
 
-    def _soften(self, ranks: Ranks, margin: float) -> bool:
-        """Lower each penalty that is far stiffer than the pull of the cost needs. True if any."""
-        needed = {name: _STIFFNESS * ranks.max(m) for name, m in self._multipliers.items()}
+    def _soften(self, ranks: Ranks, margin: float, idle: float) -> bool:
+        """Lower each penalty that is far stiffer than the pull of the cost needs. True if any.
+
+        ``idle`` stands for the multiplier of a constraint that does not bind.
+        """
+        pulls = {name: ranks.max(m) or idle for name, m in self._multipliers.items()}
+        needed = {name: _STIFFNESS * pull for name, pull in pulls.items()}
         softer = {name: n for name, n in needed.items() if 0 < margin * n < self.penalties[name]}
         self.penalties |= softer
         return bool(softer)
