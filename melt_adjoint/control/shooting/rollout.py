@@ -204,9 +204,10 @@ class Rollout:
         return carried | {name: weight + carried.get(name, 0) for name, weight in own.items()}
 
     def _segment(self, stages: int) -> int:
-        return max(
-            int(TAPE_BYTES / self._step_bytes), math.isqrt(stages // _FIELDS_FOR_EACH_STEP), 2
-        )
+        if stages <= (affordable := int(TAPE_BYTES / self._step_bytes)):
+            return max(stages, 1)
+        # The last segment stays while another is computed again.
+        return max(affordable // 2, math.isqrt(stages // _FIELDS_FOR_EACH_STEP), 2)
 
     @cached_property
     def _step_bytes(self) -> float:
