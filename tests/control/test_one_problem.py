@@ -361,3 +361,41 @@ def estimated(optimizer):
 @pytest.mark.parametrize(("optimizer", "ranks"), [("gauss-newton", 1), ("tao", 1), long("tao", 2)])
 def test_an_estimator_carries_a_declared_state_with_each_optimiser(optimizer, ranks):
     assert on_ranks(ranks, estimated, optimizer) == pytest.approx((2, 0.72), rel=0.01)
+
+
+def slopes_of_a_long_plan(seed):
+    """By tangents and by the adjoint, for inputs in units that are far apart."""
+    random, mesh = np.random.default_rng(seed), split(fd.UnitSquareMesh(6, 5), 0.5)
+    unit = 10.0 ** random.uniform(-9, 9)
+    inputs = [
+        Input(mesh, "q", minimum=0, maximum=2 / unit),
+        Input(mesh, "air", minimum=0, maximum=2, hold=0.05),
+        Input(mesh, "h", minimum=0, maximum=2, hold="always"),
+    ]
+    q, air, h = (each.value for each in inputs)
+    sides = {1: Boundary(flux=unit * q), 2: Boundary(heat_transfer=h, ambient=air)}
+    dose = StateVariable("dose", lambda v: v.temperature**2)
+    regions = {7: Material(latent_heat=0, conductivity=10 ** random.uniform(-1, 2))}
+    wax = Material(solidus=0, liquidus=0.2)
+    problem = Problem(mesh, material=wax, regions=regions, boundaries=sides, states=[dose])
+    stepper = Stepper(problem, 0.005)
+    limits = [Limit("temperature", on=2, maximum=1), Limit("energy", maximum=1)]
+    limits.append(Limit(dose, at=[0.3, 0.4], maximum=1, when="end"))
+    scheduler = Scheduler(stepper, Target(minimise="energy"), inputs=inputs, limits=limits)
+    window = scheduler._window(stepper.initial_state(), 0.9, scheduler._past)
+    problem = scheduler._problem(scheduler._rollout(scheduler._space), window)
+    x = problem.variables(random.uniform(0.5, 2, (180, 3)) / [unit, 1, 1], np.inf)
+    ones = {name: np.ones_like(c.values) for name, c in problem.evaluate(x).constraints.items()}
+    by_adjoint, run = problem.gradient(ones), problem.tangents(x)
+    slopes = sum(each.readings.tangents.sum(axis=1) for each in run.residuals.values())
+    carried = len(run.last["enthalpy"]._rows)
+    return x * (problem.quadratic(run)[1] + slopes), x * by_adjoint, carried
+
+
+@pytest.mark.parametrize(
+    ("seed", "ranks"), [long(0, 1), long(1, 2), extended(2, 1), extended(3, 1)]
+)
+def test_many_tangents_that_are_carried_as_a_few_equal_the_adjoint(seed, ranks):
+    by_tangents, by_adjoint, carried = on_ranks(ranks, slopes_of_a_long_plan, seed)
+    assert by_tangents == pytest.approx(by_adjoint, rel=1e-5)
+    assert carried < len(by_adjoint) / 2

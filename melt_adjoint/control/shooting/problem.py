@@ -213,7 +213,7 @@ class ShootingProblem(NonlinearProgram):
                 if stage.reads(output):
                     reading = after[name]
                     run.series[name].append(
-                        Dual.fixed(reading.values) if output.is_field else reading
+                        Dual.fixed(reading.values) if output.is_field else reading[:]
                     )
             for constraint, _ in self._constraints:
                 for sign in constraint.bounds if stage.reads(outputs[constraint.key]) else ():

@@ -13,6 +13,7 @@ from ...arrays import Array
 from ...steps.heat.rates import HeatRates
 from ...steps.state import State
 from ...steps.stepper import Stepper
+from ...taping.low_rank import TangentBasis
 from ...taping.operations import Scalar
 from ...taping.replay import Arrays, Dual, Replay, Sweep, on_tape
 from ...taping.tape import values_of
@@ -117,16 +118,20 @@ class Rollout:
         A long ``trajectory`` keeps its last segment, and the start of each other (Griewank, 1992).
         """
         segment, solved = self._segment(len(stages)), {}
+        basis = TangentBasis(self.stepper.symbols.ranks)
+        reduced = None if tangent is None else lambda settings: basis.extended(tangent(settings))
         for index, stage in enumerate(stages):
             guess = None if trajectory is None else self._guesses.pop(stage.time, None)
-            before, fields = fields, self.step(fields, stage, tangent, guess)
+            before, fields = fields, self.step(fields, stage, reduced, guess)
             if trajectory is not None and index >= len(stages) - segment:
                 replay = self._replays[bool(stage.length)]
                 trajectory.sweeps[index] = replay.sweep(with_tangent=tangent is not None)
                 solved[stage.time] = {name: fields[name].values for name in self.stepper.carried}
             elif trajectory is not None and index % segment == 0:
                 trajectory.restarts[index] = before
-            yield fields
+            yield {name: basis.expanded(field) for name, field in fields.items()}
+            if tangent is not None and not stage.is_last:
+                fields = basis.compressed(fields, self._carried)
         if trajectory is not None:
             self._guesses = solved
 

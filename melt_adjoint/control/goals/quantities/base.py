@@ -87,7 +87,7 @@ class Quantity(ABC):
 
     def most_extreme(self, reading: Dual, sign: int, count: int) -> Dual:
         """Up to so many of its values that go furthest one way, the same on every rank."""
-        return reading
+        return reading[:]
 
 
 def at_points(stepper: Stepper, points: Sequence[Sequence[float]], key: str) -> WeightedSums:

@@ -56,7 +56,7 @@ class FieldQuantity(Quantity):
 
     def most_extreme(self, reading: Dual, sign: int, count: int) -> Dual:
         if not self.is_field:
-            return reading
+            return reading[:]
         nodes = self.nodes
         if len(nodes) > count // 2:
             # Half are from blocks of their own, so that one hot spot cannot hide another.
