@@ -31,7 +31,7 @@ class FactoredDual(Dual):
         self._rows, self._factors = reduced.tangents, factors[:, : len(reduced.tangents)]
 
     @cached_property
-    def tangents(self) -> Array:  # type: ignore[override]
+    def tangents(self) -> Array:
         return self._factors @ self._rows
 
     def __getitem__(self, which: Any) -> Dual:
@@ -79,7 +79,7 @@ def _truncated(factors: Array, grams: Array) -> tuple[Array, Array]:
 
     Each field and each variable counts alike, whatever its units.
     """
-    gram = sum(each / (np.sum(factors @ each * factors) or 1) for each in grams)
+    gram = np.sum([each / (np.sum(factors @ each * factors) or 1) for each in grams], axis=0)
     lengths = np.sqrt(np.diag(gram))
     values, vectors = np.linalg.eigh(_over(_over(gram, lengths).T, lengths))
     tangents = factors * lengths @ (vectors * np.sqrt(np.maximum(values, 0)))
