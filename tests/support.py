@@ -31,6 +31,15 @@ ENVIRONMENT = os.environ | {
     "PRTE_MCA_hwloc_default_binding_policy": "none",
     "MPLBACKEND": "agg",
 }
+# So conductive that it has one temperature, which a flux q raises at the rate q.
+LUMP = {
+    "mesh": {"size": [1.0], "cells": [4]},
+    "material": {"conductivity": 1e6, "latent_heat": 0},
+    "time": {"step": 0.1, "end": 2.0},
+    "inputs": {"q": {"min": 0, "max": 2}},
+    "boundary": {"left": {"flux": "q"}},
+}
+WARM = {"of": "temperature", "min": 1, "when": "end"}
 
 
 def execute(command, *, status=0, timeout=900, **options):

@@ -37,6 +37,7 @@ from .variables.control_space import ControlSpace
 _MOST_RESTARTS, _FEW_VARIABLES = 30, 30
 #: Uniform fluxes to try in a search and in a gradient's test, in units of `_melting_flux`.
 _SCAN, _TEST_FLUXES = 3.0 ** np.arange(-6, 4), 3.0 ** np.arange(-3, 4)
+#: Of a plan, to try the stairs of the cost that lie beside its own, from near to far.
 _MULTIPLES = 1 + np.outer([0.01, 0.025, 0.06, 0.15, 0.4], [1, -1]).ravel()
 
 

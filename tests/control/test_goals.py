@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 from scipy.special import erf
-from support import COMMAND, TWO_RANKS, cli, execute, long, settings
+from support import COMMAND, LUMP, TWO_RANKS, WARM, cli, execute, long, settings
 
 from melt_adjoint import InputError, SolveError, open_run, run
 
@@ -14,15 +14,6 @@ FRONT = {
     "control": {"boundary": "left"},
     "target": {"melted": "x < t"},
 }
-# So conductive that it has one temperature, which a flux q raises at the rate q.
-LUMP = {
-    "mesh": {"size": [1.0], "cells": [4]},
-    "material": {"conductivity": 1e6, "latent_heat": 0},
-    "time": {"step": 0.1, "end": 2.0},
-    "inputs": {"q": {"min": 0, "max": 2}},
-    "boundary": {"left": {"flux": "q"}},
-}
-WARM = {"of": "temperature", "min": 1, "when": "end"}
 SMALL_THAW = {"mesh.cells": [15], "time.step": 500}
 
 

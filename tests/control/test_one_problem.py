@@ -3,7 +3,8 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from support import extended, formula, long, on_ranks, pocket, record, split
+import support
+from support import WARM, extended, formula, long, on_ranks, pocket, record, split
 
 from melt_adjoint import (
     Boundary,
@@ -29,15 +30,7 @@ from melt_adjoint.optimisers import choice
 from melt_adjoint.optimisers.choice import NAMES
 
 QUIET = {"output": {"fields": False, "report": False}}
-# So conductive that it has one temperature, which a flux q raises at the rate q.
-LUMP = QUIET | {
-    "mesh": {"size": [1.0], "cells": [4]},
-    "material": {"conductivity": 1e6, "latent_heat": 0},
-    "time": {"step": 0.1, "end": 2.0},
-    "inputs": {"q": {"min": 0, "max": 2}},
-    "boundary": {"left": {"flux": "q"}},
-}
-WARM = {"of": "temperature", "min": 1, "when": "end"}
+LUMP = QUIET | support.LUMP
 FASTEST = {"target.minimise": "time", "limit": [WARM]}
 LOSSES = {"boundary.right": {"heat_transfer": 1, "ambient": 0}}
 

@@ -27,7 +27,7 @@ FRONT, LEAST = "target.front", "target.minimise"
 _SECOND_PLACE = 0.1
 _NOISE = 1e-5  # Of the cost's size.
 _NARROWING = 2.5  # By how much one search may shorten the time, unless its steps are few.
-_SHORT = 20
+_SHORT = 20  # So few steps count as few.
 _NUDGE = 1e-4  # Of a step, for the difference that gives the slopes by the end.
 _RECALIBRATED = 0.1  # A change of the weights that calls for another round.
 
