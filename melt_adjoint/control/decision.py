@@ -33,6 +33,8 @@ class Decision:
     unseen_inputs: tuple[str, ...] = ()
     #: Whether the plan keeps all its limits.
     feasible: bool = True
+    #: What the search has learnt besides its plan, for the summary's ``totals.search``.
+    findings: dict[str, Any] = field(default_factory=dict)
     #: For the least time, when the plan ends.
     end: float | None = None
     #: The least and the greatest of the values that make up the flux.

@@ -88,6 +88,7 @@ class RecedingHorizon(Strategy):
         self._past = self._next = Past(self._plan[:0])
         self._converged, self._feasible, self._evaluations = True, True, 0
         self._failures, self._unseen = 0, set[str]()
+        self._findings: dict[str, Any] = {}
         #: The parameters that the plan was made with; and all that must be so for it to stand.
         self._planned_with: list[Array] | None = None
         self._cache_key: list[Array] | None = None
@@ -214,6 +215,7 @@ class RecedingHorizon(Strategy):
             optimizer=self._optimiser.latest,
             inputs={each.name: float(u) for each, u in zip(self.goal.inputs, inputs, strict=True)},
             feasible=self._feasible,
+            findings=dict(self._findings),
             end=self._plan_end if self.goal.is_timed else None,
             extremes=(amplitudes.min(), amplitudes.max()) if len(amplitudes) else (0.0, 0.0),
         )

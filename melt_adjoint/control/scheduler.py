@@ -1,7 +1,6 @@
 """Choose inputs, and perhaps a flux, that meet a goal within limits."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,11 +9,9 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
 
-from ..arrays import Array
-from ..errors import SolveWarning
 from ..optimisers.choice import Optimiser
-from ..optimisers.program import Deadline, Solution
-from ..optimisers.taylor import GradientTest, unseen_message
+from ..optimisers.program import Deadline
+from ..optimisers.taylor import GradientTest
 from ..physics.fields import Field, number
 from ..steps.state import State
 from ..steps.stepper import Stepper
@@ -26,22 +23,21 @@ from .goals.limits import Limit
 from .goals.quantities import QUANTITIES
 from .goals.quantities.base import StepOutputs
 from .goals.target import Target
-from .receding_horizon import RecedingHorizon, SearchLevel
+from .planner import Planner
 from .shooting.gradient_tests import across_the_range, gradient_test
-from .shooting.multistart import Multistart
-from .shooting.planning import Objective, PlanningProblem, papers_terms
+from .shooting.objective import Objective, papers_terms
+from .shooting.planning import PlanningProblem
+from .shooting.problem import Batch
 from .shooting.rollout import Rollout
-from .shooting.tracking import TrackingProblem, Window
+from .shooting.tracking import Window
 from .validation import validate, validate_least_heat
 from .variables.actuator import Actuator
 from .variables.control_space import ControlSpace
 from .variables.inputs import Input
 from .variables.jumps import inputs_in_jumps
 
-_ROOM = 1.15  # For the least time, a window is cut to so many times its plan's length.
 
-
-class Scheduler(RecedingHorizon):
+class Scheduler(Planner):
     """Finds the inputs that best meet a target within limits, with no weight or first guess.
 
     If the problem has a controlled boundary, its flux is chosen too.
@@ -63,6 +59,9 @@ class Scheduler(RecedingHorizon):
         optimizer: "gauss-newton", "tao" or "rol". By default the size chooses.
         petsc: Options for TAO.
     """
+
+    #: Other products, whose limits a plan from the initial state must keep too.
+    batch: Batch | None = None
 
     @no_annotations
     def __init__(
@@ -179,7 +178,9 @@ class Scheduler(RecedingHorizon):
         return self.stepper.start_reads(each.value for each in self.goal.inputs)
 
     def _problem(self, rollout: Rollout, window: Window) -> PlanningProblem:
-        return PlanningProblem(rollout, window, self._objective)
+        problem = PlanningProblem(rollout, window, self._objective)
+        problem.batch = self.batch
+        return problem
 
     def _cost_of(self, step: StepOutputs) -> float:
         after, cost, front = step.after, self._objective.cost, self.goal.front
@@ -188,32 +189,3 @@ class Scheduler(RecedingHorizon):
             (misses,) = front(after.time, after.solid_fraction, Values(0 * self.stepper.volumes))
             total += np.sum(misses.values**2) / 2
         return total
-
-    def _solve(self, search: Multistart, plan: Array, *, is_cold: bool) -> Solution:
-        space, end = search.problem.space, self._plan_end if self._feasible else math.inf
-        gentlest = np.clip(0, space.low, space.high)[None]
-        strongest = np.where(np.isfinite(space.high), space.high, plan[:1])
-        best = search.from_first([plan, gentlest, strongest], end)
-        if is_cold:
-            best = search.from_low_and_high(best, plan[0], end)
-            best, unseen = search.beyond_slopes(best, self._tolerance)
-            for key in sorted(
-                (unseen | inputs_in_jumps(self.goal, search.problem.times)) - self._unseen
-            ):
-                warnings.warn(unseen_message(key), SolveWarning, stacklevel=2)
-                self._unseen.add(key)
-        return best
-
-    def _next_level(
-        self, problem: TrackingProblem, level: SearchLevel, whole: list[float]
-    ) -> SearchLevel | None:
-        """For the least time, the window shrinks to what is needed, and grows if that fails."""
-        assert isinstance(problem, PlanningProblem)
-        if not (self.goal.is_timed and self._feasible):
-            is_cut = len(level.times) < len(whole)
-            return SearchLevel(whole, False) if level.is_coarse or is_cut else None
-        start, end = whole[0], self._plan_end
-        shorter = level.times[: self.stepper.grid.count(start, start + _ROOM * (end - start)) + 1]
-        if self._converged and problem.is_cramped(end):
-            return SearchLevel(shorter, level.is_coarse)
-        return SearchLevel(shorter, False) if level.is_coarse else None

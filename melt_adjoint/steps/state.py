@@ -2,11 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake as fd
 
 _THERMAL = ("enthalpy", "temperature", "solid_fraction")
+
+
+class Substep(NamedTuple):
+    """An implicit Euler step. A rate over a whole step is the weighted sum of its substeps'."""
+
+    weight: float
+    before: "State"
+    after: "State"
+    length: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +28,8 @@ class State:
 
     time: float
     fields: Mapping[str, Any]
+    #: Those that led to it, after a step of second order.
+    substeps: tuple[Substep, ...] = field(default=(), repr=False)
     _digests: dict[str, int] = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -47,6 +58,10 @@ class State:
     def velocity(self) -> fd.Function | None:
         """Of a buoyant flow."""
         return None if self.flow is None else self.flow.subfunctions[0]
+
+    def substeps_from(self, before: "State", length: float) -> tuple[Substep, ...]:
+        """Of the step that led to it, which in first order is its own only substep."""
+        return self.substeps or (Substep(1.0, before, self, length),)
 
     def changes(self) -> dict[str, bool]:
         """Whether this rank's enthalpy, temperature and solid fraction were written to."""

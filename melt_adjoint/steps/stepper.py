@@ -1,6 +1,7 @@
 """The step that advances a state."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -25,6 +26,7 @@ from ..taping.symbols import Symbols
 from ..taping.tape import values_of
 from ..taping.values import Symbol, is_number
 from .declared import DeclaredStates
+from .extrapolation import Extrapolation
 from .flow.step import FlowStep
 from .given.averages import Averages, IntegrationDomains, mean_at_instant
 from .given.checks import FieldCheck, warn_of_obtuse_cells
@@ -39,7 +41,7 @@ from .times import TimeGrid
 
 
 class Stepper:
-    """Advances a problem by implicit Euler steps, on the tape if one is recording.
+    """Advances a problem by implicit steps, on the tape if one is recording.
 
     Args:
         problem: What is to be solved.
@@ -50,6 +52,8 @@ class Stepper:
         advection: How a given velocity acts. The paper's "characteristics" is the default for
             one material without units, and "upwind" otherwise.
         instants: Times at which a step must end. Whole steps go on from each.
+        order: 1 for implicit Euler. With 2, each step is extrapolated from one whole step and two
+            halves. Buoyant flow and the paper's characteristics stay of first order.
     """
 
     @no_annotations
@@ -63,6 +67,7 @@ class Stepper:
         petsc: Mapping[str, Any] | None = None,
         advection: str | None = None,
         instants: Iterable[float] = (),
+        order: int = 1,
     ) -> None:
         self.problem = problem
         self.grid = TimeGrid(number(time_step, "time.step", 0, above=True), instants)
@@ -128,6 +133,11 @@ class Stepper:
             )
         self._initial = InitialEnthalpy(problem, self.law, symbols, problem.initial)
         self._declared = DeclaredStates(problem, equation, self.integration_domains, symbols)
+        if order not in (1, 2):
+            raise InputError(f"time.order: give 1 or 2, not {order!r}.")
+        is_plain = self.flow_step is None and self.pull_back is None
+        self._extrapolation = Extrapolation(symbols) if order == 2 and is_plain else None
+        self.solves_per_step = 3 if self._extrapolation else 1
         self._no_flux = fd.Function(space, name="flux")
         self.validator = Validator(problem, symbols, self.carried)
         for name, value in {"time.step": time_step, "solver.smoothing": smoothing}.items():
@@ -295,6 +305,14 @@ class Stepper:
     def step_to(self, state: State, flux: fd.Function, time: float, length: float) -> State:
         """An unchecked step of any length, which ends at this time."""
         time, length = on_tape(time), on_tape(length)
+        if self._extrapolation is None:
+            return self._euler_step(state, flux, time, length)
+        substeps = self._extrapolation.substeps(self._euler_step, state, flux, time, length)
+        names = ["enthalpy", *self.problem.states]
+        fields = {name: self._extrapolation(name, substeps) for name in names}
+        return replace(self._completed(time, fields), substeps=substeps)
+
+    def _euler_step(self, state: State, flux: fd.Function, time: float, length: float) -> State:
         try:
             advected = self.advect(time, length, state.enthalpy)
             dirichlet = self._dirichlet(time, advected)[0] if self._dirichlet else self._no_flux

@@ -76,6 +76,8 @@ class Summary:
             terms["unconverged"] = 1 - row["converged"]
         if (decision := instant.decision) is not None:
             self.optimizer = self.optimizer or decision.optimizer
+            if decision.findings:
+                totals["search"] = totals.get("search", {}) | decision.findings
             if decision.failed_trials:
                 terms["failed_trials"] = decision.failed_trials
             if unseen := {*decision.unseen_inputs, *totals.get("unseen_inputs", ())}:

@@ -7,6 +7,7 @@ import pydantic
 from pydantic import Field as Key
 
 from ..values import (
+    Count,
     Field,
     Hold,
     Horizon,
@@ -74,11 +75,17 @@ class InputSection(Section):
     )
     max_rate: NonNegative | None = optional("Its greatest change per unit of time.")
     hold: Hold = optional("It changes this often. By default, at every step.")
+    stages: Count | None = optional(
+        "It has at most so many constant stretches, whose lengths are chosen too."
+    )
+    resolution: Positive | None = optional("Its values are multiples of this.")
 
     @pydantic.model_validator(mode="after")
     def _check(self) -> Self:
         if self.min is not None and self.max is not None and self.min > self.max:
             raise KeyedError("min", f"{self.min:g} is above max, {self.max:g}. Swap them.")
+        if self.stages is not None and self.hold is not None:
+            raise KeyedError("stages", "chooses when it changes, and so does hold. Give only one.")
         return self
 
 

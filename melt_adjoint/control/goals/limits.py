@@ -87,6 +87,8 @@ class PathConstraint:
         self._checks: list[FieldCheck] = []
         #: By sign, 1 for the greatest value and -1 for the least.
         self.bounds: dict[int, Integrand] = {}
+        #: By sign, some times and the share of its range by which a plan then keeps clear of it.
+        self.margins: dict[int, tuple[Array, Array]] = {}
         for sign, name, field in ((-1, "min", limit.minimum), (1, "max", limit.maximum)):
             if field is None:
                 continue
@@ -112,6 +114,9 @@ class PathConstraint:
         bound, times = self.bounds[sign], np.asarray(times, dtype=float)
         at = self._symbols.complete({}, [s for s in bound.inputs if s in self._symbols.originals])
         return np.array(bound.values(at, np.zeros((1, 1)), times))
+
+    def margin(self, sign: int, times: Sequence[float]) -> Array:
+        return np.interp(times, *self.margins.get(sign, (np.zeros(1), np.zeros(1))))
 
     def check(self, times: Sequence[float]) -> None:
         """Refuse bounds that are not valid at the end of some step."""

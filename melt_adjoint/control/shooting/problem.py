@@ -8,7 +8,7 @@ from abc import abstractmethod
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -34,8 +34,20 @@ _ON_THE_WAY = 100.0  # A limit on the way is about safety, and gives way after o
 _MOST_NODES = 60  # That stand for a field at one step, unless the channels are many.
 
 
+class Batch(Protocol):
+    """Joins the constraints of other products, which take the same stages, to a problem's own."""
+
+    def model(self, problem: "ShootingProblem", x: Array) -> QuadraticModel: ...
+
+    def evaluate(self, problem: "ShootingProblem", x: Array) -> Evaluation: ...
+
+    def gradient(self, problem: "ShootingProblem", multipliers: Mapping[str, Array]) -> Array: ...
+
+
 class ShootingProblem(NonlinearProgram):
     """A window between some ``times``. Without a state in ``start``, it makes the initial one."""
+
+    batch: Batch | None = None
 
     def __init__(
         self,
@@ -84,6 +96,16 @@ class ShootingProblem(NonlinearProgram):
         return constraint.bound(sign, times), np.zeros(len(times))
 
     def evaluate(self, x: Array) -> Evaluation:
+        return self.batch.evaluate(self, x) if self.batch else self.own_evaluation(x)
+
+    def gradient(self, multipliers: Mapping[str, Array]) -> Array:
+        batch = self.batch
+        return batch.gradient(self, multipliers) if batch else self.own_gradient(multipliers)
+
+    def model(self, x: Array) -> QuadraticModel:
+        return self.batch.model(self, x) if self.batch else self.own_model(x)
+
+    def own_evaluation(self, x: Array) -> Evaluation:
         self._trajectory = None  # Free the old one first.
         trajectory = None if self.rollout.is_fresh else Trajectory([], {}, {})
         self.latest = run = self.simulate(x, np.zeros((0, len(x))), trajectory)
@@ -102,7 +124,7 @@ class ShootingProblem(NonlinearProgram):
         """A point that no optimiser has settled on."""
         return Solution.of(x, self.evaluate(x), self.ranks, converged=False)
 
-    def gradient(self, multipliers: Mapping[str, Array]) -> Array:
+    def own_gradient(self, multipliers: Mapping[str, Array]) -> Array:
         assert self._trajectory is not None
         run, loss = self.latest, self._loss
         weights = self._weights(run, loss.gradients, multipliers)
@@ -138,7 +160,7 @@ class ShootingProblem(NonlinearProgram):
         weights = self._weights(run, loss.gradients, multipliers)
         return self._backward(run, trajectory, weights, self._weights(run, bending, forces))
 
-    def model(self, x: Array) -> QuadraticModel:
+    def own_model(self, x: Array) -> QuadraticModel:
         self.latest = run = self.tangents(x)
         loss, gradient, hessian = self.quadratic(run)
         values, slopes, groups = [np.zeros(0)], [np.zeros((0, len(x)))], [np.zeros(0, np.intp)]
@@ -253,6 +275,7 @@ class ShootingProblem(NonlinearProgram):
                     slopes += np.outer(run.last_variable, by_last)
                 else:
                     by_last = np.zeros(len(steps))
+                values = values + constraint.margin(sign, times)[steps]
                 name = f"{key}.{'max' if sign > 0 else 'min'}"
                 yield name, Residuals(constraint, Dual(values, slopes), steps, factors, by_last)
 

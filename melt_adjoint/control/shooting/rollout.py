@@ -103,8 +103,9 @@ class Rollout:
     def expect(self, steps: int) -> None:
         """Keep the data of so many steps from one run to the next, if they fit."""
         recurrence, nodes = self.stepper.symbols.recurrence, self.stepper.space.dim()
+        solves = steps * self.stepper.solves_per_step
         affordable = max(2, TAPE_BYTES // (_BYTES_OF_DATA * nodes))
-        recurrence.instants = max(recurrence.instants, min(steps + 4, affordable))
+        recurrence.instants = max(recurrence.instants, min(solves + 4, affordable))
 
     def forward(
         self,

@@ -39,6 +39,8 @@ class Input:
         start: Its value before the first step, from which ``max_rate`` counts.
         max_rate: Its greatest change per time.
         hold: It changes this often: by default at every step, and with "always" never.
+        stages: It has at most so many constant stretches, whose lengths are chosen too.
+        resolution: Its values are multiples of this.
     """
 
     #: Its section in a case, and the start of its column's name.
@@ -54,7 +56,10 @@ class Input:
         start: float | None = None,
         max_rate: float | None = None,
         hold: float | str | None = None,
+        stages: int | None = None,
+        resolution: float | None = None,
     ) -> None:
+        self.stages, self.resolution = stages, resolution
         self.key = key = f"{self.SECTION}.{name}"
         self.name = name
         self._given = {"min": minimum, "max": maximum, "start": start, "max_rate": max_rate}

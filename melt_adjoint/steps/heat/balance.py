@@ -1,5 +1,8 @@
 """Where the heat went: the books of a run, kept apart from the solve that they check."""
 
+from collections import defaultdict
+from typing import Any
+
 import firedrake as fd
 import numpy as np
 
@@ -8,7 +11,7 @@ from ...errors import InputError
 from ...physics.advection import entry, inlet_speed, transport
 from ...taping.operations import Integral
 from ..given.averages import Averages
-from ..state import State
+from ..state import State, Substep
 from ..stepper import Stepper, on_tape
 from .numerical_diffusion import NumericalDiffusion
 from .rates import SOURCES, HeatRates, gain, total_gain
@@ -63,22 +66,35 @@ class Balance:
                 "every instant of a run in order, and make a new History for each run."
             )
         self.latest, flux = state, self._no_flux if flux is None else flux
-        time, length = on_tape(state.time), on_tape(stepper.grid.length(before.time, state.time))
-        arguments = time, length, state.temperature, state.solid_fraction, flux
+        length = stepper.grid.length(before.time, state.time)
+        flows: dict[str, float] = defaultdict(float)
+        supplies: Any = 0.0
+        for substep in state.substeps_from(before, length):
+            rates, supplied = self._rates(substep, flux)
+            supplies = supplies + substep.weight * np.array(supplied, dtype=float)
+            for name, rate in rates.items():
+                flows[name] += substep.weight * rate
+        if self.numerical_diffusion:
+            self.numerical_diffusion.add(before, state, flux, self.start)
+        self.supplied += length * sum(supplies.tolist())
+        self.moved += length * sum(np.abs(supplies).tolist())
+        return dict(flows)
 
+    def _rates(self, step: Substep, flux: fd.Function) -> tuple[dict[str, float], list[float]]:
+        """The flows as the step had them, and all supplies as the data specify them."""
+        stepper, before, state = self._stepper, step.before, step.after
+        time, length = on_tape(state.time), on_tape(step.length)
+        arguments = time, length, state.temperature, state.solid_fraction, flux
         rates = self._flows(before, state, flux, length)
         flows = {name: float(rate) for name, rate in rates.items()}
         specified = {name: g(*arguments)[0] if g else 0.0 for name, g in self._specified.items()}
         supplies = list((flows | specified).values())
         if self._advection and self.numerical_diffusion:
             supplies += self._advection(time, length, state.enthalpy, before.enthalpy)
-            self.numerical_diffusion.add(before, state, flux, self.start)
         elif self._advection:
             inflow = stepper.inflow(time)[0] if stepper.inflow else before.enthalpy
             supplies += self._advection(time, length, before.enthalpy, inflow)
-        self.supplied += float(length) * sum(map(float, supplies))
-        self.moved += float(length) * sum(abs(float(rate)) for rate in supplies)
-        return flows
+        return flows, supplies
 
     def stored_heat(self, state: State) -> float:
         return self._integral(read(state.enthalpy) - self.start)

@@ -10,6 +10,7 @@ from ...arrays import Mask
 from ...taping.operation import Operation
 from ...taping.operations import Integral, scalar_tangent
 from ...taping.values import Point, Symbol
+from ..extrapolation import weighted_sum
 from ..state import State
 from ..stepper import Stepper, on_tape
 
@@ -48,6 +49,16 @@ class HeatRates:
         self, before: State, after: State, flux: fd.Function, length: float
     ) -> dict[str, Any]:
         """By name, on the tape if one is recording. An insulated side is left out."""
+        if not after.substeps:
+            return self._of_euler_step(before, after, flux, length)
+        parts = [self._of_euler_step(s.before, s.after, flux, s.length) for s in after.substeps]
+        weights = [substep.weight for substep in after.substeps]
+        total = weighted_sum(self._stepper.symbols, weights)
+        return {name: total(*(part[name] for part in parts))[0] for name in parts[0]}
+
+    def _of_euler_step(
+        self, before: State, after: State, flux: fd.Function, length: float
+    ) -> dict[str, Any]:
         stepper, time, length = self._stepper, on_tape(after.time), on_tape(length)
         arguments = time, length, after.temperature, after.solid_fraction, flux
         flows = {name: gained(*arguments)[0] for name, gained in self._gains.items() if gained}
