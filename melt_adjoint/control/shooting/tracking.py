@@ -44,7 +44,9 @@ class Window:
 
 def tracking_outputs(goal: Goal, cost: Cost | None) -> dict[str, Output]:
     """What a rollout must read for the limits and the paper's cost."""
-    outputs = {each.key: Output.of(each.quantity, each.limit.when) for each in goal.constraints}
+    outputs = {
+        c.key: Output.of(c.quantity.within(c.bounds), c.limit.when) for c in goal.constraints
+    }
     if cost is None or goal.target is None:
         return outputs
 

@@ -14,6 +14,7 @@ from ....steps.sampling import probes
 from ....steps.state import State
 from ....steps.stepper import Stepper
 from ....taping.operations import WeightedSums
+from ....taping.quadrature.integrand import Integrand
 from ....taping.replay import Dual
 from ....taping.tape import values_of
 
@@ -77,6 +78,10 @@ class Quantity(ABC):
     def surrogate(self, step: StepOutputs) -> Any:
         """What a search follows in its place, if the exact value can be flat."""
         return self(step)
+
+    def within(self, bounds: Mapping[int, Integrand]) -> "Quantity":
+        """Itself, with a surrogate that may use these bounds, by their sign, to find a slope."""
+        return self
 
     def values(self, step: StepOutputs) -> Array:
         return values_of(self(step))[self.nodes]
