@@ -1,9 +1,12 @@
 """Make the objects that a case describes."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
+
+import firedrake as fd
+from mpi4py import MPI
 
 from ..control.controller import Controller
 from ..control.decision import Strategy
@@ -21,10 +24,12 @@ from ..steps.flow.step import SIMULATION_TOLERANCE
 from ..steps.stepper import Stepper
 from . import values
 from .dimensions import kind_in, kind_of_unknown
+from .discretisation import Discretisation
 from .fields import Fields, Readings
 from .geometry import Geometry
 from .load import LoadedCase
 from .problem import problem_of
+from .products import Product, numbers_of, ranges_of, with_values
 from .schema.goal import ControlSection, UnknownSection
 
 Purpose = Literal["run", "fit"]
@@ -43,9 +48,22 @@ class Job:
 class Builder:
     """Reads a case's files once, and makes its job on any mesh of its part."""
 
-    def __init__(self, loaded: LoadedCase, purpose: Purpose = "run", halvings: int = 0) -> None:
-        self.loaded, self.purpose = loaded, purpose
-        self.geometry, self._readings = Geometry(loaded, halvings), Readings(loaded)
+    def __init__(
+        self,
+        loaded: LoadedCase,
+        purpose: Purpose = "run",
+        discretisation: Discretisation | None = None,
+        product: Product | None = None,
+        comm: MPI.Comm = fd.COMM_WORLD,
+    ) -> None:
+        self.discretisation = discretisation or Discretisation.of(loaded.case)
+        if product is not None:
+            loaded = loaded.in_scenario(product.scenario)
+        case = with_values(loaded.case, product.parameters if product else {})
+        #: With numbers for its sizes, its cells and its steps.
+        self.loaded = loaded = replace(loaded, case=self.discretisation.applied(case))
+        self.purpose = purpose
+        self.geometry, self._readings = Geometry(loaded, comm), Readings(loaded)
 
     def job(self, domain: Domain, *, chooses: bool = True) -> Job:
         """Unless it ``chooses``, it has the goal with its inputs, but no controller."""
@@ -77,6 +95,7 @@ class _Assembly:
     ) -> None:
         self._loaded, self._case, self._purpose = loaded, loaded.case, purpose
         self._domain, self._fields = domain, fields
+        self._name_parameters()
         self._inputs = [
             Input(
                 domain, name, minimum=s.min, maximum=s.max, **s.model_dump(exclude={"min", "max"})
@@ -89,10 +108,12 @@ class _Assembly:
     def job(self, *, chooses: bool) -> Job:
         solver = self._case.solver
         for_tao = {name: value for name, value in solver.petsc.items() if name.startswith("tao_")}
+        assert self._case.time.step is not None
         stepper = Stepper(
             problem_of(self._case, self._domain, self._fields),
             self._case.time.step,
             instants=self._case.time.instants or (),
+            order=self._case.time.order or 1,
             smoothing=solver.smoothing,
             heaviside=solver.heaviside,
             advection=solver.advection,
@@ -107,6 +128,18 @@ class _Assembly:
             stepper.flow_step.tolerance = SIMULATION_TOLERANCE
         goal = controller.goal if controller else self._goal_to_check(stepper)
         return Job(stepper, controller, goal, self._fields)
+
+    def _name_parameters(self) -> None:
+        """One with a range is a function, so that one job serves for any of its values."""
+        case, names = self._case, self._fields.names
+        names |= numbers_of(case)
+        for name in ranges_of(case):
+            space = fd.FunctionSpace(self._domain.mesh, "R", 0)
+            names[name] = fd.Function(space, name=name, val=names[name])
+        for name, given in case.parameters.items():
+            if isinstance(given, values.TableSection):
+                kind = kind_of_unknown(self._loaded.resolved(), name)
+                names[name] = self._fields(given, f"parameters.{name}", kind).on(self._domain, None)
 
     def _kind(self, subject: str) -> str | None:
         return kind_in(subject, self._domain.dimension + self._domain.axisymmetric)

@@ -26,7 +26,7 @@ _KINDS = {kind: kind for kind in DIMENSIONS} | {
 #: Their text is a name, however much it looks like a quantity.
 _NAMES = ("file", "name", "on", "between", "petsc", "units")
 _OF_ITS_SECTION = ("min", "max", "error")
-_CHOSEN = ("inputs", "unknowns")
+_CHOSEN = ("inputs", "unknowns", "parameters")
 #: The kind of a key that has a unit, but one that the case alone does not tell.
 _OPEN = "open"
 
@@ -77,7 +77,9 @@ class _Converter:
     def converted(self) -> dict[str, Any]:
         """The inputs and unknowns come last, because their units follow from the rest."""
         rest = {key: value for key, value in self._case.items() if key not in self._chosen}
-        found = self._walk(rest, "", "", None)
+        # A scenario is converted once it has been put into the case.
+        scenarios = {key: rest.pop(key) for key in {"scenarios"} & rest.keys()}
+        found = self._walk(rest, "", "", None) | scenarios
         for section in self._chosen:
             found[section] = {
                 name: self._settings(given, f"{section}.{name}", name)
@@ -94,16 +96,25 @@ class _Converter:
         return Uses(name, found, self._system)
 
     def _settings(self, given: Any, key: str, name: str) -> Any:
-        if not isinstance(given, dict):
+        if isinstance(given, str) and key.startswith("parameters.") and looks_like_quantity(given):
+            try:
+                return self.uses_of(name).converted(given, key, is_rate=False)
+            except InputError as error:
+                raise KeyedError(key, str(error)) from None
+        if not isinstance(given, dict) or "file" in given:
             return given
         found, uses = dict(given), None
-        for part in ("min", "max", "start", "max_rate"):
+        for part in ("value", "min", "max", "start", "max_rate"):
             if isinstance(text := given.get(part), str) and looks_like_quantity(text):
                 uses = uses or self.uses_of(name)
                 try:
                     found[part] = uses.converted(text, f"{key}.{part}", is_rate=part == "max_rate")
                 except InputError as error:
                     raise KeyedError(f"{key}.{part}", str(error)) from None
+        if isinstance(text := given.get("resolution"), str) and looks_like_quantity(text):
+            kind = self.uses_of(name).kind
+            kind = "temperature_difference" if "temperature" in str(kind) else kind
+            found["resolution"] = self._walk(text, f"{key}.resolution", "", kind or _OPEN)
         if "hold" in given:
             found["hold"] = self._walk(given["hold"], f"{key}.hold", "hold", "time")
         return found
@@ -151,7 +162,7 @@ class _Converter:
 
 
 def role(case: Any, key: str) -> str | None:
-    """The kind of an input or an unknown, where its name stands alone for a quantity."""
+    """The kind of an input, unknown or parameter, where its name stands alone for a quantity."""
     section, _, wanted = key.partition(".")
     waiting = [("", case)] * (section in _CHOSEN)
     while waiting:

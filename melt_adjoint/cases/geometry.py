@@ -5,6 +5,7 @@ from functools import cached_property
 from pathlib import Path
 
 import firedrake as fd
+from mpi4py import MPI
 
 from ..errors import about
 from ..physics.domain import Domain
@@ -15,10 +16,11 @@ from .load import LoadedCase
 
 
 class Geometry:
-    """The domain of a case, with every cell of its mesh halved ``halvings`` times."""
+    """The domain of a case whose sizes and cells are numbers."""
 
-    def __init__(self, loaded: LoadedCase, halvings: int = 0) -> None:
-        self._case, mesh = loaded.case, loaded.case.mesh
+    def __init__(self, loaded: LoadedCase, comm: MPI.Comm = fd.COMM_WORLD) -> None:
+        self._case, self._comm, mesh = loaded.case, comm, loaded.case.mesh
+        halvings = mesh.halvings or 0
         self.has_flow = bool(self._case.flow and self._case.flow.gravity)
         self.files: list[Path] = []
         self.digest = ""
@@ -27,7 +29,9 @@ class Geometry:
         if mesh.size and mesh.cells:
             size = [length * (mesh.scale or 1) for length in mesh.size]
             cells = [count * 2**halvings for count in mesh.cells]
-            self.base = box(size, cells, axisymmetric=mesh.axisymmetric, has_flow=self.has_flow)
+            self.base = box(
+                size, cells, axisymmetric=mesh.axisymmetric, has_flow=self.has_flow, comm=comm
+            )
         else:
             self.base = self._read(loaded.path(str(mesh.file)))
             if halvings:
@@ -49,7 +53,7 @@ class Geometry:
         mesh = self._case.mesh
         with about("mesh.file"):
             domain, others = read_with_files(
-                path, mesh.scale or 1, mesh.axisymmetric, mesh.cell_size, mesh.groups
+                path, mesh.scale or 1, mesh.axisymmetric, mesh.cell_size, mesh.groups, self._comm
             )
         self.files = [path, *others]
         for part in self.files:

@@ -4,15 +4,16 @@ import os
 import re
 import tomllib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import pydantic
 
-from ..errors import InputError, suggestion
+from ..errors import InputError, about, suggestion
 from ..readers.text import read_text
 from .dimensions import in_case_units
+from .products import check_parameters, in_scenario, read_fits
 from .schema import Case
 from .values import KeyedError
 
@@ -43,6 +44,14 @@ class LoadedCase:
         """The case with its defaults filled in, as a run stores it."""
         return self.case.model_dump(mode="json", exclude_none=True)
 
+    def in_scenario(self, name: str | None) -> "LoadedCase":
+        """As a case of its own. None is this one."""
+        if name is None:
+            return self
+        with about(f"scenarios.{name}", "."):
+            content = in_scenario(self.written, name)
+            return replace(self, case=_validated(content), written=content)
+
     def path(self, name: str) -> Path:
         """Where a file that the case names is."""
         if name.startswith("builtin:"):
@@ -72,10 +81,21 @@ def load_case(source: CaseSource, settings: Sequence[str] | Mapping[str, Any] = 
         changes = [_parse_setting(setting) for setting in settings]
     for parts, value in changes:
         _put(content, parts, value)
+    read_fits(content, folder)
+    loaded = LoadedCase(_validated(content), name, folder, file, content)
+    for scenario in loaded.case.scenarios:
+        loaded.in_scenario(scenario)
+    return loaded
+
+
+def _validated(content: dict[str, Any]) -> Case:
     try:
-        return LoadedCase(Case.model_validate(content), name, folder, file, content)
+        case = Case.model_validate(content)
     except pydantic.ValidationError as error:
         raise InputError(_describe(error.errors()[0])) from None
+    if case.parameters or case.inputs or case.unknowns:
+        check_parameters(case)
+    return case
 
 
 def _find(source: str) -> Path:

@@ -3,7 +3,7 @@
 import datetime
 from collections.abc import Callable
 from contextvars import ContextVar
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 import pydantic
 from pydantic import AfterValidator, BeforeValidator, Field as Key, PlainSerializer, PlainValidator
@@ -58,7 +58,7 @@ def _either(*kinds: tuple[type | tuple[type, ...], Any], expected: str) -> Any:
     return Annotated[Any, PlainValidator(validate), PlainSerializer(serialise), expected]
 
 
-#: The names of the inputs and unknowns of the case that is being checked.
+#: The names of the inputs, unknowns and parameters of the case that is being checked.
 CHOSEN: ContextVar[tuple[str, ...]] = ContextVar("chosen", default=())
 
 
@@ -90,6 +90,9 @@ PositiveScalar: Any = _scalar(Positive)
 NonNegativeScalar: Any = _scalar(NonNegative)
 
 
+#: A length or a coordinate. Its formula becomes a number before the mesh is made.
+Size: Any = _either((_NUMBER, Positive), _formula_in(), expected="a number or a parameter")
+Coordinate: Any = _either((_NUMBER, Number), _formula_in(), expected="a number or a parameter")
 _NameOrNumber: Any = _either((str, str), (int, Count), expected="a name or a number")
 _Start: Any = _either(
     (_NUMBER, Number),
@@ -141,6 +144,28 @@ class CurveSection(Section):
     sheet: _NameOrNumber = optional("As for a table in time.")
 
 
+class RangeSection(Section):
+    """A parameter that differs from product to product."""
+
+    value: Number | None = optional("Its nominal value. By default the middle of its range.")
+    min: Number = Key(description="Its least value.")
+    max: Number = Key(description="Its greatest value.")
+
+    @pydantic.model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.min > self.max:
+            raise KeyedError("min", f"{self.min:g} is above max, {self.max:g}. Swap them.")
+        if not self.min <= self.nominal <= self.max:
+            raise KeyedError(
+                "value", f"{self.nominal:g} is not from {self.min:g} to {self.max:g}. Mend it."
+            )
+        return self
+
+    @property
+    def nominal(self) -> float:
+        return (self.min + self.max) / 2 if self.value is None else self.value
+
+
 def _one_of(pick: Callable[[dict[str, Any]], type[Section]]) -> tuple[type, Any]:
     return dict, Annotated[Any, PlainValidator(lambda given: pick(given).model_validate(given))]
 
@@ -178,6 +203,11 @@ Property: Any = _either(
 )
 Log: Any = _either((dict, TableSection), expected="a table")
 Start: Any = _either((_NUMBER, Number), (dict, TableSection), expected="a number or a table")
+Parameter: Any = _either(
+    (_NUMBER, Number),
+    _one_of(lambda given: TableSection if "file" in given else RangeSection),
+    expected="a number, { value, min, max }, { fit } or a table",
+)
 Enthalpy: Any = _either((dict, CurveSection), expected="a curve")
 _ALONG_AN_AXIS = (
     (_NUMBER, Positive),

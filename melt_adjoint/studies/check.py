@@ -30,7 +30,7 @@ def check(loaded: LoadedCase, observer: Observer) -> None:
         for line in builder.understood():
             observer.say(line)
         stepper, controller = job.stepper, job.controller
-        History(stepper, case.output.probes)
+        History(stepper, builder.loaded.case.output.probes)
         march(stepper, case.time.end, controller)
         start = stepper.initial_state()
         if job.goal is not None and controller is None:

@@ -32,7 +32,7 @@ def run_case(
         ranks.on_root(lambda: lock.enter_context(names.claim(folder)))
         saved = _checkpoint(loaded, folder, observer, purpose) if destination.resume else None
         builder = Builder(loaded, purpose)
-        run = AdaptiveRun(loaded.case, builder.geometry, builder.job, saved)
+        run = AdaptiveRun(builder.loaded.case, builder.geometry, builder.job, saved)
         summary = Summary(loaded, folder, run.job.stepper, warnings)
         if saved is not None:
             reached = saved.record["totals"]["time"]

@@ -88,13 +88,11 @@ class Replays:
         return self.nodes(level) < most_nodes(dimension, has_flow=has_flow)
 
     def replay(self, level: Level, reach: Callable[[int, int], object]) -> ReplayResult:
-        case = self._loaded.case
-        parts = 2**level.step
-        instants = _subdivided(self._run.history["time"], parts)
-        time = case.time.model_copy(update={"step": case.time.step / parts, "instants": instants})
-        loaded = replace(self._loaded, case=case.model_copy(update={"time": time}))
-        builder = Builder(loaded, self._purpose, level.cells)
-        run = AdaptiveRun(loaded.case, builder.geometry, lambda domain: self._job(builder, domain))
+        finer = self._builder.discretisation.with_finer_cells(level.cells)
+        finer = finer.with_shorter_steps(self._run.history["time"], level.step)
+        builder = Builder(self._loaded, self._purpose, finer)
+        case = builder.loaded.case
+        run = AdaptiveRun(case, builder.geometry, lambda domain: self._job(builder, domain))
         rows = []
         for instant, row in run:
             rows.append(row)
@@ -144,13 +142,6 @@ class Replays:
         return Actuator(
             job.stepper, shape if isinstance(shape, str) else job.fields(shape, "control.shape")
         )
-
-
-def _subdivided(times: Array, parts: int) -> list[float]:
-    """The ends of the steps between these times, with each step cut into equal parts."""
-    inner = times[:-1, None] + np.diff(times)[:, None] * np.arange(1, parts) / parts
-    # Rounded as the ends of whole steps are, for formulas such as `t <= 0.15`.
-    return sorted([*times.tolist(), *(float(f"{time:.15g}") for time in inner.flat)])
 
 
 def _case_folder(run: StoredRun) -> Path:

@@ -20,6 +20,7 @@ from ..values import (
     Property,
     Scalar,
     Section,
+    Size,
     optional,
 )
 
@@ -29,11 +30,13 @@ MOST_HALVINGS = 8
 class MeshSection(Section):
     """`[mesh]`: a box or a file, and how far to refine it."""
 
-    size: Annotated[list[Positive], Key(min_length=1, max_length=3)] | None = optional(
+    size: Annotated[list[Size], Key(min_length=1, max_length=3)] | None = optional(
         "One, two or three lengths from the origin. The sides are left, right (x); bottom, top "
         "(y); back, front (z)."
     )
-    cells: list[Count] | None = optional("The number of cells along each length.")
+    cells: list[Count] | None = optional(
+        "The number of cells along each length. With accuracy, where the run starts."
+    )
     file: str | None = optional(
         "Instead of size and cells: a Gmsh, Abaqus, MED, Exodus, VTK or XDMF mesh, or a .geo or "
         "STEP file to mesh."
@@ -45,6 +48,9 @@ class MeshSection(Section):
         "The array of a VTK or XDMF file that numbers its parts, if several could."
     )
     scale: Positive | None = optional("Multiplies the coordinates: 1e-3 for millimetres.")
+    halvings: Annotated[int, Key(ge=0, le=MOST_HALVINGS)] | None = optional(
+        "Halve every cell so many times, before the run."
+    )
     refine: Annotated[int, Key(ge=0, le=MOST_HALVINGS)] = optional(
         "Halve the cells up to so many times, where the front passes and the temperature bends.",
         0,
@@ -53,14 +59,17 @@ class MeshSection(Section):
 
     @pydantic.model_validator(mode="after")
     def _check(self) -> Self:
+        if self.size is None and self.file is None:
+            raise KeyedError("size", "missing. Give either size and cells, or a file.")
         for key in ("size", "cells"):
-            if (getattr(self, key) is None) == (self.file is None):
-                state = "missing" if self.file is None else "conflicts with mesh.file"
-                raise KeyedError(key, f"{state}. Give either size and cells, or a file.")
+            if getattr(self, key) is not None and self.file is not None:
+                raise KeyedError(
+                    key, "conflicts with mesh.file. Give either size and cells, or a file."
+                )
         for key in ("cell_size", "groups"):
             if getattr(self, key) is not None and self.file is None:
                 raise KeyedError(key, "is only for mesh.file. Remove it.")
-        if self.size and len(self.size) != len(self.cells or ()):
+        if self.size and self.cells is not None and len(self.size) != len(self.cells):
             raise KeyedError(
                 "cells", f"give {len(self.size)} counts, one for each length in mesh.size."
             )

@@ -3,7 +3,7 @@
 import keyword
 import re
 from collections.abc import Callable, Iterable
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import pydantic
 
@@ -12,6 +12,8 @@ from ..formula import FUNCTIONS, VARIABLES
 from ..values import (
     CHOSEN,
     KeyedError,
+    Number,
+    Parameter,
     Section,
     optional,
 )
@@ -34,6 +36,7 @@ from .goal import (
 )
 from .run import OutputSection, SolverSection, TimeSection
 
+_USUAL_ACCURACY = 0.01
 _OF_A_FLUX = ("min", "max", "cost", "shape", "change_cost", "max_power")
 _REDUCED_ONLY = ("horizon", "shape", "change_cost", "max_power", "max_temperature")
 
@@ -42,6 +45,16 @@ class Case(Section):
     """A whole case file: its sections, and the defaults and rules that join them."""
 
     units: Literal["none", "SI", "SI-celsius"] = optional("SI has temperatures in kelvin.", "none")
+    accuracy: Annotated[Number, pydantic.Field(gt=0, lt=1)] | None = optional(
+        "The run refines until each answer is within this share; a temperature, of the run's "
+        "span. Without mesh.cells or time.step, it is 0.01 unless given."
+    )
+    parameters: dict[str, Parameter] = optional(
+        "A name that works wherever an input's does, and in the mesh's sizes and in points.", {}
+    )
+    scenarios: dict[str, dict[str, Any]] = optional(
+        "Other values for any keys but the inputs and the time. The limits must hold there too.", {}
+    )
     mesh: MeshSection
     material: MaterialSection = MaterialSection()
     time: TimeSection
@@ -75,7 +88,7 @@ class Case(Section):
     @classmethod
     def _know_the_inputs(cls, given: Any, validate: Callable[[Any], Self]) -> Self:
         names: tuple[str, ...] = ()
-        for section in ("inputs", "unknowns") if isinstance(given, dict) else ():
+        for section in ("inputs", "unknowns", "parameters") if isinstance(given, dict) else ():
             for name in given[section] if isinstance(given.get(section), dict) else ():
                 _check_name(f"{section}.{name}", name, names)
                 names += (name,)
@@ -100,7 +113,9 @@ class Case(Section):
         if target and case.inputs and "gradient" not in target.weights.model_fields_set:
             weights = target.weights.model_copy(update={"gradient": 0.0})
             target = target.model_copy(update={"weights": weights})
-        return case.model_copy(update={"control": control, "target": target})
+        is_open = case.time.step is None or not (case.mesh.cells or case.mesh.file)
+        accuracy = case.accuracy or (_USUAL_ACCURACY if is_open else None)
+        return case.model_copy(update={"control": control, "target": target, "accuracy": accuracy})
 
     @property
     def needs_whole_plan(self) -> bool:
@@ -164,7 +179,7 @@ def _refuse_changed(section: Any, name: str, keys: Iterable[str], why: str) -> N
 
 def _check_name(key: str, name: str, taken: tuple[str, ...]) -> None:
     if name in taken:
-        raise KeyedError(key, "an input has the same name. Give each its own.")
+        raise KeyedError(key, "an input or an unknown has the same name. Give each its own.")
     if not re.fullmatch("[A-Za-z][A-Za-z0-9_]*", name):
         raise KeyedError(key, "a formula could not hold this name. Use letters, digits and '_'.")
     if name in (*VARIABLES, *FUNCTIONS, "T", "pi", "time") or keyword.iskeyword(name):

@@ -7,6 +7,7 @@ import pydantic
 from pydantic import Field as Key
 
 from ..values import (
+    Coordinate,
     Count,
     Field,
     Hold,
@@ -104,7 +105,7 @@ class MeasuredSection(Section):
     of: Literal["temperature", "melted_share", "liquid_volume", "solid_volume", "heat_flow"] = Key(
         description="What was measured."
     )
-    at: list[Number] | None = optional("The point, for a temperature.")
+    at: list[Coordinate] | None = optional("The point, for a temperature.")
     on: Part = optional("The boundary, for a heat flow into the body; or a region, for a volume.")
     data: Log = Key(description="The readings, with their own times and gaps.")
     error: Positive | None = optional(
@@ -129,7 +130,7 @@ class LimitSection(Section):
         "temperature", "temperature_rate", "melted_share", "power", "energy", "heat_removed"
     ] = Key(description="Power and energy count the heat that enters; heat_removed, what leaves.")
     on: Part = optional("A boundary or a region. By default, the whole body.")
-    at: list[Number] | None = optional("Instead of on: a point.")
+    at: list[Coordinate] | None = optional("Instead of on: a point.")
     min: Field = optional("The least value: it may vary in time.")
     max: Field = optional("The greatest value: it may vary in time.")
     when: Literal["always", "end"] = optional(

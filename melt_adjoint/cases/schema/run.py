@@ -6,7 +6,7 @@ from typing import Any, Literal, Self
 import pydantic
 from pydantic import Field as Key
 
-from ..values import Count, KeyedError, NonNegative, Number, Positive, Section, optional
+from ..values import Coordinate, Count, KeyedError, NonNegative, Positive, Section, optional
 
 MOST_STEPS = 1_000_000
 
@@ -14,10 +14,15 @@ MOST_STEPS = 1_000_000
 class TimeSection(Section):
     """`[time]`: the steps of the run."""
 
-    step: Positive = Key(description="The length of a step; with instants, of the longest.")
+    step: Positive | None = optional(
+        "The length of a step; with instants, of the longest. With accuracy, where the run starts."
+    )
     end: Positive = Key(description="When the run ends. If need be, the last step is shorter.")
     instants: list[NonNegative] | None = optional(
         "Rising times at which a step must end. Whole steps go on from each."
+    )
+    order: Literal[1, 2] | None = optional(
+        "Of the steps. By default 2 with accuracy, and otherwise 1, which is the paper's scheme."
     )
 
     @pydantic.model_validator(mode="after")
@@ -29,6 +34,8 @@ class TimeSection(Section):
                     f"instants[{place}]",
                     f"{later:.12g} is not after {earlier:.12g}. List each once, in rising order.",
                 )
+        if self.step is None:
+            return self
         if (steps := self.end / self.step + len(instants)) > MOST_STEPS:
             raise KeyedError(
                 "step", f"gives {steps:.3g} steps, above the limit of {MOST_STEPS:,}. Lengthen it."
@@ -89,7 +96,7 @@ class SolverSection(Section):
 class OutputSection(Section):
     """`[output]`: what a run writes, and how often."""
 
-    probes: list[list[Number]] = optional("Points at which history.csv reports the fields.", [])
+    probes: list[list[Coordinate]] = optional("Points at which history.csv reports the fields.", [])
     fields: bool = optional("Whether to write ParaView files.", True)
     report: bool = optional("Whether to draw the figures and the report.", True)
     every: Count = optional("Steps between saved fields.", 1)

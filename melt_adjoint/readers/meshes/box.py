@@ -9,6 +9,7 @@ from pathlib import Path
 
 import firedrake as fd
 import numpy as np
+from mpi4py import MPI
 
 from ... import upstream
 from ...errors import InputError
@@ -44,23 +45,30 @@ def check_memory(nodes: float, dimension: int, key: str, *, has_flow: bool = Fal
         )
 
 
-def box(size: list[float], cells: list[int], *, axisymmetric: bool, has_flow: bool) -> Domain:
+def box(
+    size: list[float],
+    cells: list[int],
+    *,
+    axisymmetric: bool,
+    has_flow: bool,
+    comm: MPI.Comm = fd.COMM_WORLD,
+) -> Domain:
     dimension = len(size)
     nodes = math.prod(min(count, 1e30) + 1.0 for count in cells)
     check_memory(nodes, dimension, "mesh.cells", has_flow=has_flow)
     make = (fd.IntervalMesh, fd.RectangleMesh, _block)[dimension - 1]
     sides = {name: number for number, name in enumerate(_SIDES[: 2 * dimension], 1)}
-    return Domain(make(*cells, *size), boundaries=sides, axisymmetric=axisymmetric)
+    return Domain(make(*cells, *size, comm=comm), boundaries=sides, axisymmetric=axisymmetric)
 
 
-def _block(nx: int, ny: int, nz: int, *size: float) -> fd.MeshGeometry:
+def _block(
+    nx: int, ny: int, nz: int, *size: float, comm: MPI.Comm = fd.COMM_WORLD
+) -> fd.MeshGeometry:
     """The cells and sides of Firedrake's `BoxMesh`, in three quarters of its time."""
     points, cells = np.zeros((0, 3)), np.zeros((0, 4), dtype=int)
-    if fd.COMM_WORLD.rank == 0:
+    if comm.rank == 0:
         points, cells = _tetrahedra((nx, ny, nz), size)
-    plex = upstream.plex_from_cell_list(
-        3, cells, points, fd.COMM_WORLD, "firedrake_default_topology"
-    )
+    plex = upstream.plex_from_cell_list(3, cells, points, comm, "firedrake_default_topology")
     plex.createLabel("Face Sets")
     plex.markBoundaryFaces("outside")
     section, coordinates = plex.getCoordinateSection(), plex.getCoordinates()  # Collective.

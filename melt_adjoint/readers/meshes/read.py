@@ -9,6 +9,7 @@ from pathlib import Path
 
 import firedrake as fd
 import numpy as np
+from mpi4py import MPI
 
 from ...errors import InputError, UnreadableFile, warn_about
 from ...physics.domain import Domain
@@ -86,13 +87,18 @@ def read_gmsh(
 
 
 def read_with_files(
-    path: Path, scale: float, axisymmetric: bool, cell_size: float | None, groups: str | None
+    path: Path,
+    scale: float,
+    axisymmetric: bool,
+    cell_size: float | None,
+    groups: str | None,
+    comm: MPI.Comm = fd.COMM_WORLD,
 ) -> tuple[Domain, list[Path]]:
     """Also returns the other files that it refers to."""
     scale = number(scale, "mesh.scale", 0, above=True)
     if cell_size is not None:
         cell_size = number(cell_size, "mesh.cell_size", 0, above=True)
-    ranks, found = Ranks(fd.COMM_WORLD), []
+    ranks, found = Ranks(comm), []
 
     def load() -> tuple[list[str], list[Path]]:
         mesh, source = read_cell_list(path, scale, cell_size, groups)

@@ -1,0 +1,61 @@
+"""The cells and the steps on which a case is solved, whether it gives them or leaves them open."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from .products import with_values
+from .schema import Case
+
+#: Where a run starts that is given no cells, by dimension, or no step: just enough to show a front.
+_FIRST_CELLS, _FIRST_STEPS = {1: 10, 2: 64, 3: 125}, 16
+
+
+@dataclass(frozen=True)
+class Discretisation:
+    """The keys of the same names in ``[mesh]`` and ``[time]``. A file's mesh has no ``cells``."""
+
+    cells: tuple[int, ...] | None
+    halvings: int
+    step: float
+    instants: tuple[float, ...]
+    order: int
+
+    @classmethod
+    def of(cls, case: Case) -> Self:
+        """The case's own, or else one to start from."""
+        mesh, time = case.mesh, case.time
+        cells = mesh.cells
+        if mesh.size and not cells:
+            # Halfway between cubes, which suit a corner, and equal counts, which suit a slab.
+            roots = np.sqrt(with_values(case, {}).mesh.size or ())
+            counts = roots * (_FIRST_CELLS[len(roots)] / roots.prod()) ** (1 / len(roots))
+            cells = [max(round(count), 2) for count in counts]
+        return cls(
+            tuple(cells) if cells else None,
+            mesh.halvings or 0,
+            time.step or time.end / _FIRST_STEPS,
+            tuple(time.instants or ()),
+            time.order or (2 if case.accuracy else 1),
+        )
+
+    def with_finer_cells(self, halvings: int = 1) -> Self:
+        if self.cells is None:
+            return replace(self, halvings=self.halvings + halvings)
+        return replace(self, cells=tuple(count * 2**halvings for count in self.cells))
+
+    def with_shorter_steps(self, times: np.ndarray, halvings: int = 1) -> Self:
+        """With each step between these times cut into equal parts."""
+        parts = 2**halvings
+        inner = times[:-1, None] + np.diff(times)[:, None] * np.arange(1, parts) / parts
+        # Rounded as the ends of whole steps are, for formulas such as `t <= 0.15`.
+        ends = {*times[1:].tolist(), *(float(f"{time:.15g}") for time in inner.flat)}
+        later = (instant for instant in self.instants if instant > times[-1])
+        return replace(self, step=self.step / parts, instants=tuple(sorted({*ends, *later})))
+
+    def applied(self, case: Case) -> Case:
+        mesh = {"cells": self.cells and list(self.cells), "halvings": self.halvings or None}
+        time = {"step": self.step, "instants": list(self.instants) or None, "order": self.order}
+        sections = {"mesh": case.mesh.model_copy(update=mesh)}
+        return case.model_copy(update={**sections, "time": case.time.model_copy(update=time)})

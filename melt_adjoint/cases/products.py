@@ -1,0 +1,143 @@
+"""One product of a batch: a case at some values of its parameters, or in one of its scenarios."""
+
+import json
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError, about, suggestion
+from .formula import Formula
+from .schema import Case
+from .values import RangeSection, TableSection
+
+#: The keys whose formulas become numbers before the mesh is made.
+_PLACES = ("size", "at", "probes")
+_THE_SAME_FOR_ALL = ("inputs", "time", "control", "accuracy", "scenarios", "units")
+_STANDARD_ERRORS = 2  # To either side of a fitted value: an interval of 95%.
+
+
+@dataclass(frozen=True)
+class Product:
+    """A scenario, or the case itself, with those parameters that are not at their nominal value."""
+
+    scenario: str | None = None
+    parameters: Mapping[str, float] = field(default_factory=dict)
+
+    def __hash__(self) -> int:
+        return hash((self.scenario, *sorted(self.parameters.items())))
+
+
+def ranges_of(case: Case) -> dict[str, RangeSection]:
+    found = case.parameters.items()
+    return {name: p for name, p in found if isinstance(p, RangeSection) and p.min < p.max}
+
+
+def numbers_of(case: Case) -> dict[str, float]:
+    """The nominal value of each parameter that is no table."""
+    return {
+        name: given.nominal if isinstance(given, RangeSection) else float(given)
+        for name, given in case.parameters.items()
+        if not isinstance(given, TableSection)
+    }
+
+
+def size_names(case: Case) -> set[str]:
+    """The parameters on which the mesh or a point depends."""
+    found: set[str] = set()
+    for holder, index, key in _formulas_of_places(_content(case), ""):
+        with about(key):
+            found |= Formula(holder[index], tuple(numbers_of(case))).variables
+    return found
+
+
+def with_values(case: Case, values: Mapping[str, float]) -> Case:
+    """With these as the parameters' values, and with numbers for all sizes and points."""
+    content, numbers = _content(case), numbers_of(case) | dict(values)
+    places = list(_formulas_of_places(content, ""))
+    for holder, index, key in places:
+        with about(key):
+            holder[index] = value = float(Formula(holder[index], tuple(numbers)).to_ufl(numbers))
+        if key.startswith("mesh.size") and value <= 0:
+            raise InputError(f"{key}: comes to {value:g}. Keep it above 0 for all parameters.")
+    for name, value in values.items():
+        content["parameters"][name]["value"] = value
+    return Case.model_validate(content) if places or values else case
+
+
+def in_scenario(content: dict[str, Any], name: str) -> dict[str, Any]:
+    """From a case as it was written, to the plain case of one of its scenarios."""
+    changes = content["scenarios"][name]
+    for key in changes.keys() & _THE_SAME_FOR_ALL:
+        raise InputError(f"{key}: one plan serves all scenarios, so this cannot differ. Remove it.")
+    return _merged({k: v for k, v in content.items() if k != "scenarios"}, changes)
+
+
+def check_parameters(case: Case) -> None:
+    """Refuse a range that nothing reads, and a size that some product could not have."""
+    rest = json.dumps(case.model_dump(mode="json", exclude={"parameters"}, exclude_none=True))
+    for name, given in ranges_of(case).items():
+        if not re.search(rf'\b{name}\b(?!":)', rest):
+            raise InputError(
+                f"parameters.{name}: nothing uses it. Put its name in a formula, or remove it."
+            )
+        for value in (given.min, given.max) if name in size_names(case) else ():
+            with_values(case, {name: value})
+    with_values(case, {})
+
+
+def read_fits(content: dict[str, Any], folder: Path) -> None:
+    """Put the interval that a fit has found in place of each ``{ fit = FOLDER }``."""
+    parameters = content.get("parameters")
+    for name, given in parameters.items() if isinstance(parameters, dict) else ():
+        if isinstance(given, dict) and "fit" in given:
+            rest = {key: value for key, value in given.items() if key != "fit"}
+            with about(f"parameters.{name}.fit"):
+                given.update(_interval(folder / str(given.pop("fit")), name) | rest)
+
+
+def _interval(folder: Path, name: str) -> dict[str, float]:
+    try:
+        summary = json.loads((folder / "summary.json").read_text(encoding="utf-8"))
+        unknowns = dict(summary["unknowns"])
+    except (OSError, ValueError, KeyError, TypeError):
+        raise InputError(f"{folder} holds no finished fit. Name the folder of one.") from None
+    if name not in unknowns:
+        raise InputError(f"that fit has no unknown '{name}'. {suggestion(name, unknowns)}")
+    found, bounds = unknowns[name], summary["case"]["unknowns"][name]
+    if "time" in found or not found["determined"]:
+        raise InputError(f"that fit has not determined one value of {name}. Give min and max.")
+    value, reach = found["value"], _STANDARD_ERRORS * found["error"]
+    low, high = value - reach, value + reach
+    return {
+        "value": value,
+        "min": max(low, bounds.get("min", low)),
+        "max": min(high, bounds.get("max", high)),
+    }
+
+
+def _content(case: Case) -> dict[str, Any]:
+    return case.model_dump(exclude_unset=True, exclude_none=True)
+
+
+def _merged(content: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """Tables are joined key by key. Any other value, a list too, takes the place of the old."""
+    merged = dict(content)
+    for key, new in changes.items():
+        old = content.get(key)
+        is_joined = isinstance(old, dict) and isinstance(new, dict)
+        merged[key] = _merged(content[key], new) if is_joined else new
+    return merged
+
+
+def _formulas_of_places(value: Any, key: str) -> Iterator[tuple[list[Any], int, str]]:
+    """The list that holds each, its index there, and its key."""
+    if isinstance(value, dict):
+        for name in sorted(value.keys() - {"scenarios", "petsc"}):
+            yield from _formulas_of_places(value[name], f"{key}.{name}".lstrip("."))
+    elif isinstance(value, list):
+        for index, part in enumerate(value):
+            if isinstance(part, str) and key.rpartition(".")[2].partition("[")[0] in _PLACES:
+                yield value, index, f"{key}[{index}]"
+            yield from _formulas_of_places(part, f"{key}[{index}]")
