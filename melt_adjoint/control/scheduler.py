@@ -24,12 +24,13 @@ from .goals.quantities import QUANTITIES
 from .goals.quantities.base import StepOutputs
 from .goals.target import Target
 from .planner import Planner
+from .schedule import Schedule
 from .shooting.gradient_tests import across_the_range, gradient_test
 from .shooting.objective import Objective, papers_terms
 from .shooting.planning import PlanningProblem
 from .shooting.problem import Batch
 from .shooting.rollout import Rollout
-from .shooting.tracking import Window
+from .shooting.tracking import Past, Window
 from .validation import validate, validate_least_heat
 from .variables.actuator import Actuator
 from .variables.control_space import ControlSpace
@@ -173,6 +174,22 @@ class Scheduler(Planner):
     def start_from(self, start: WarmStart) -> None:
         super().start_from(start)
         self._has_warm_start = True
+
+    def schedule(self) -> Schedule:
+        """The latest plan, from its start to its end."""
+        times = np.array(self.stepper.grid.times(self._plan_time, self._plan_end))
+        rows = np.minimum(np.arange(len(times) - 1), len(self._plan) - 1)
+        places = self.actuator.points if self.actuator else None
+        return Schedule(times, self._plan[rows], places, dict(self._findings))
+
+    def start_from_schedule(self, schedule: Schedule) -> None:
+        """Have the next `begin` only improve a plan, which may be of another mesh and steps."""
+        self._forget()
+        start, end = float(schedule.times[0]), float(schedule.times[-1])
+        plan = schedule.during(np.array(self.stepper.grid.times(start, end)))
+        memory = {"plan": plan, "times": (start, end), "past": Past(plan[:0]), "penalties": {}}
+        self.start_from(WarmStart(memory, schedule.places))
+        self._findings = dict(schedule.findings)
 
     def _chooses_the_start(self) -> bool:
         return self.stepper.start_reads(each.value for each in self.goal.inputs)
