@@ -9,6 +9,7 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
 
+from ..arrays import Array
 from ..optimisers.choice import Optimiser
 from ..optimisers.program import Deadline
 from ..optimisers.taylor import GradientTest
@@ -24,6 +25,7 @@ from .goals.quantities import QUANTITIES
 from .goals.quantities.base import StepOutputs
 from .goals.target import Target
 from .planner import Planner
+from .playback import Playback
 from .schedule import Schedule
 from .shooting.gradient_tests import across_the_range, gradient_test
 from .shooting.objective import Objective, papers_terms
@@ -63,6 +65,8 @@ class Scheduler(Planner):
 
     #: Other products, whose limits a plan from the initial state must keep too.
     batch: Batch | None = None
+    #: Whether a plan is rounded to each input's ``resolution``, and to times that can be typed.
+    rounds = True
 
     @no_annotations
     def __init__(
@@ -190,6 +194,25 @@ class Scheduler(Planner):
         memory = {"plan": plan, "times": (start, end), "past": Past(plan[:0]), "penalties": {}}
         self.start_from(WarmStart(memory, schedule.places))
         self._findings = dict(schedule.findings)
+
+    def playback(self, state: State) -> Playback:
+        """Runs the latest plan from this state, where it starts, and reports as this would."""
+        schedule = self.schedule()
+
+        def flux(time: float, length: float) -> Array:
+            return self._flux(schedule.during(np.array([time - length, time]))[0])
+
+        no_flux = fd.Function(self.stepper.space, name="flux")
+        playback = Playback(
+            self.goal,
+            schedule.times[1:],
+            schedule.settings,
+            flux if self.actuator else None,
+            outcome=self._decision(state, no_flux, schedule.settings[0], 0.0),
+            cost=self._cost_of,
+        )
+        playback.actuator = self.actuator
+        return playback
 
     def _chooses_the_start(self) -> bool:
         return self.stepper.start_reads(each.value for each in self.goal.inputs)

@@ -72,7 +72,7 @@ class TrackingProblem(ShootingProblem):
         cost: Cost | None,
         constraints: Sequence[PathConstraint],
     ) -> None:
-        self._cost, self.space, past = cost, rollout.space, window.past
+        self._cost, self.space, self.window, past = cost, rollout.space, window, window.past
         start = {} if window.state is None else fields_of(window.state)
         if (actuator := self.space.actuator) is not None and len(past.settings):
             start[FLUX] = Dual.fixed(actuator.flux(past.settings[-1, len(self.space.inputs) :]))
