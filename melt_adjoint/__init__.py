@@ -15,7 +15,8 @@ if TYPE_CHECKING:
     from .control.controller import Controller as Controller
     from .control.fitting.estimator import Estimator as Estimator
     from .control.goals.limits import Limit as Limit
-    from .control.goals.target import Target as Target
+    from .control.goals.questions import Event as Event, Quantity as Quantity
+    from .control.goals.target import Target as Target, Track as Track
     from .control.march import march as march
     from .control.penalty.controller import PenaltyController as PenaltyController
     from .control.scheduler import Scheduler as Scheduler
@@ -41,6 +42,7 @@ _HOMES = {
     "Curve": "physics.curves",
     "Domain": "physics.domain",
     "Estimator": "control.fitting.estimator",
+    "Event": "control.goals.questions",
     "History": "results.history",
     "Input": "control.variables.inputs",
     "Limit": "control.goals.limits",
@@ -48,11 +50,13 @@ _HOMES = {
     "PenaltyController": "control.penalty.controller",
     "Phases": "physics.material",
     "Problem": "physics.problem",
+    "Quantity": "control.goals.questions",
     "Scheduler": "control.scheduler",
     "StateVariable": "physics.states",
     "Stepper": "steps.stepper",
     "Table": "physics.records",
     "Target": "control.goals.target",
+    "Track": "control.goals.target",
     "Unknown": "control.variables.inputs",
     "fit": "studies.run",
     "march": "control.march",

@@ -14,23 +14,24 @@ from ..control.fitting.fitter import Fitter
 from ..control.fitting.measurements import Measured
 from ..control.goals.goal import Goal
 from ..control.goals.limits import Limit
-from ..control.goals.target import Target
+from ..control.goals.questions import Event, Quantity
+from ..control.goals.target import Target, Track
 from ..control.penalty.controller import PenaltyController
-from ..control.scheduler import Scheduler
+from ..control.scheduler import BatchScheduler, Scheduler
 from ..control.variables.inputs import Input, Unknown
 from ..physics.domain import Domain
 from ..readers.logs.log import read_log
 from ..steps.flow.step import SIMULATION_TOLERANCE
 from ..steps.stepper import Stepper
 from . import values
-from .dimensions import kind_in, kind_of_unknown
+from .dimensions import kind_in, kind_of_unknown, subject_of
 from .discretisation import Discretisation
 from .fields import Fields, Readings
 from .geometry import Geometry
 from .load import LoadedCase
 from .problem import problem_of
 from .products import Product, numbers_of, ranges_of, with_values
-from .schema.goal import ControlSection, UnknownSection
+from .schema.goal import ControlSection, TargetSection, UnknownSection
 
 Purpose = Literal["run", "fit"]
 
@@ -57,6 +58,7 @@ class Builder:
         comm: MPI.Comm = fd.COMM_WORLD,
     ) -> None:
         self.discretisation = discretisation or Discretisation.of(loaded.case)
+        self.is_batch = loaded.case.is_batch
         if product is not None:
             loaded = loaded.in_scenario(product.scenario)
         case = with_values(loaded.case, product.parameters if product else {})
@@ -69,7 +71,7 @@ class Builder:
         """Unless it ``chooses``, it has the goal with its inputs, but no controller."""
         self.loaded.check_units(domain.dimension + domain.axisymmetric)
         fields = Fields(self._readings, domain)
-        return _Assembly(self.loaded, self.purpose, domain, fields).job(chooses=chooses)
+        return _Assembly(self, domain, fields).job(chooses=chooses)
 
     @property
     def files(self) -> list[Path]:
@@ -90,9 +92,8 @@ class Builder:
 class _Assembly:
     """Makes one job, section by section."""
 
-    def __init__(
-        self, loaded: LoadedCase, purpose: Purpose, domain: Domain, fields: Fields
-    ) -> None:
+    def __init__(self, builder: Builder, domain: Domain, fields: Fields) -> None:
+        loaded, purpose, self._is_batch = builder.loaded, builder.purpose, builder.is_batch
         self._loaded, self._case, self._purpose = loaded, loaded.case, purpose
         self._domain, self._fields = domain, fields
         self._name_parameters()
@@ -142,6 +143,7 @@ class _Assembly:
                 names[name] = self._fields(given, f"parameters.{name}", kind).on(self._domain, None)
 
     def _kind(self, subject: str) -> str | None:
+        subject = subject_of(self._loaded.resolved(), subject) or ""
         return kind_in(subject, self._domain.dimension + self._domain.axisymmetric)
 
     def _unknown(self, name: str, given: UnknownSection) -> Unknown:
@@ -167,16 +169,44 @@ class _Assembly:
             options = given.model_dump(exclude={"data"})
             measured.append(Measured(times=log.times, values=log.values, **options))
         end, optimizer = self._case.time.end, self._case.solver.optimizer
-        return Fitter(stepper, self._unknowns, measured, end, optimizer, petsc)
+        return Fitter(stepper, self._unknowns, measured, end, optimizer, petsc, self._quantities())
+
+    def _quantities(self) -> list[Quantity | Event]:
+        case, found = self._case, list[Quantity | Event]()
+        for name, given in case.quantities.items():
+            text = given.formula if given.integral is None else given.integral
+            of = given.of or self._fields.of_quantities(text, [*case.quantities, *case.events])
+            is_integral = given.integral is not None
+            found.append(Quantity(name, of, on=given.on, at=given.at, integral=is_integral))
+        for name, event in case.events.items():
+            sides = {
+                side: self._fields(
+                    getattr(event, side), f"events.{name}.{side}", self._kind(event.of)
+                )
+                for side in ("below", "above")
+            }
+            found.append(Event(name, **event.model_dump(exclude=set(sides)), **sides))
+        return found
 
     def _target(self) -> Target | None:
-        aim, names = self._case.target, ("temperature", "solid_fraction", "melted")
-        if aim is None or all(getattr(aim, name) is None for name in (*names, "minimise")):
+        aim, names = (
+            self._case.target or TargetSection(),
+            ("temperature", "solid_fraction", "melted"),
+        )
+        tracks = [
+            Track(
+                value=self._fields(track.value, f"track[{index}].value", self._kind(track.of)),
+                **track.model_dump(exclude={"value"}),
+            )
+            for index, track in enumerate(self._case.track)
+        ]
+        if not tracks and all(getattr(aim, name) is None for name in (*names, "optimises")):
             return None
         return Target(
             **self._fields.of({name: getattr(aim, name) for name in names}, "target"),
-            **aim.model_dump(include={"minimise", "when", "length_scale"}),
+            **aim.model_dump(include={"minimise", "maximise", "when", "length_scale"}),
             **{f"{name}_weight": weight for name, weight in aim.weights},
+            tracks=tracks,
         )
 
     def _limits(self) -> list[Limit]:
@@ -192,13 +222,15 @@ class _Assembly:
     def _goal_to_check(self, stepper: Stepper) -> Goal | None:
         """A simulation, or a replay, is held against the limits and the wanted front."""
         case, control = self._case, self._case.control
+        options: dict[str, Any] = {"quantities": self._quantities()}
         if self._purpose == "fit":
-            return Goal(stepper, inputs=self._unknowns)
+            return Goal(stepper, inputs=self._unknowns, **options)
         has_front = case.target is not None and case.target.melted is not None
-        if not (case.limit or has_front or case.inputs or control):
-            return None
-        limits = control.model_dump(include={"max_power", "max_temperature"}) if control else {}
-        return Goal(stepper, self._target(), self._limits(), self._inputs, **limits)
+        if not (case.limit or case.track or has_front or case.inputs or control):
+            return Goal(stepper, **options) if options["quantities"] else None
+        options |= control.model_dump(include={"max_power", "max_temperature"}) if control else {}
+        options |= {"is_scheduled": case.is_scheduled, "is_batch": self._is_batch}
+        return Goal(stepper, self._target(), self._limits(), self._inputs, **options)
 
     def _controller(self, stepper: Stepper, petsc: dict[str, Any]) -> Strategy | None:
         case, solver = self._case, self._case.solver
@@ -218,11 +250,12 @@ class _Assembly:
         if not isinstance(control.shape, str):
             options["shape"] = self._fields(control.shape, "control.shape")
         options |= solver.model_dump(include={"tolerance", "optimizer"})
-        options |= {"petsc": petsc, "limits": self._limits()}
+        options |= {"petsc": petsc, "limits": self._limits(), "quantities": self._quantities()}
         if not case.is_scheduled:
             assert target is not None
             return Controller(stepper, target, **options)
         can_be_priced = control.boundary is not None and target is not None and target.is_tracked
         if control.cost == ControlSection().cost and not can_be_priced:
             del options["cost"]  # A stored case spells out every default.
-        return Scheduler(stepper, target, inputs=self._inputs, **options)
+        kind = BatchScheduler if self._is_batch else Scheduler
+        return kind(stepper, target, inputs=self._inputs, **options)

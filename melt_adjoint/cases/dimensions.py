@@ -16,6 +16,8 @@ _KINDS = {kind: kind for kind in DIMENSIONS} | {
     **dict.fromkeys(("melted", "melted_share", "emissivity", "solid_fraction"), "share"),
     **dict.fromkeys(("liquid_volume", "solid_volume"), "volume"),
     **dict.fromkeys(("max_power", "heat_flow"), "power"),
+    **dict.fromkeys(("temperature_mean", "temperature_min", "temperature_max"), "temperature"),
+    "temperature_spread": "temperature_difference",
     "ambient": "temperature",
     "conductance": "heat_transfer",
     "gravity": "acceleration",
@@ -24,11 +26,45 @@ _KINDS = {kind: kind for kind in DIMENSIONS} | {
     "velocity": "speed",
 }
 #: Their text is a name, however much it looks like a quantity.
-_NAMES = ("file", "name", "on", "between", "petsc", "units")
-_OF_ITS_SECTION = ("min", "max", "error")
+_NAMES = ("file", "name", "on", "between", "petsc", "units", "of", "minimise", "maximise")
+_OF_ITS_SECTION = ("min", "max", "error", "below", "above", "value")
 _CHOSEN = ("inputs", "unknowns", "parameters")
 #: The kind of a key that has a unit, but one that the case alone does not tell.
 _OPEN = "open"
+#: The kinds of quantity that `of` may name.
+SUBJECTS = (
+    *(f"temperature{part}" for part in ("", "_mean", "_min", "_max", "_spread", "_rate")),
+    *("melted_share", "liquid_volume", "solid_volume"),
+    *("power", "heat_flow", "energy", "heat_removed"),
+)
+
+
+def subject_of(case: dict[str, Any], name: str) -> str | None:
+    """The kind of quantity that a name comes down to; for an event, "time". None if unknown."""
+    quantities, events = (case.get(key) for key in ("quantities", "events"))
+    quantities = quantities if isinstance(quantities, dict) else {}
+    for _ in range(len(quantities) + 1):
+        if isinstance(events, dict) and name in events:
+            return "time"
+        if not isinstance(given := quantities.get(name), dict) or given.get("of") == name:
+            return name if name in (*SUBJECTS, "time") else None
+        if "of" not in given:
+            return _subject_of_formula(case | {"quantities": quantities | {name: None}}, given)
+        name = str(given["of"])
+    return None
+
+
+def _subject_of_formula(case: dict[str, Any], given: dict[str, Any]) -> str | None:
+    """Only a name alone, or the difference of two of one kind, tells."""
+    is_integral, text = "integral" in given, given.get("integral", given.get("formula"))
+    subjects = {subject_of(case, part.strip()) for part in str(text).split("-")}
+    if len(subjects) > 1 or (subject := subjects.pop()) is None:
+        return None
+    if is_integral:
+        return "energy" if subject in ("power", "heat_flow") else None
+    return (
+        "temperature_spread" if "-" in str(text) and kind_of(subject) == "temperature" else subject
+    )
 
 
 def in_case_units(case: Any, extent: int | None = None) -> Any:
@@ -120,7 +156,8 @@ class _Converter:
         return found
 
     def _walk(self, value: Any, key: str, name: str, kind: str | None) -> Any:
-        if name in _NAMES or (key.startswith("control.") and name == "boundary"):
+        is_own = key.removesuffix(f".{name}") in ("quantities", "events")
+        if (name in _NAMES and not is_own) or (key.startswith("control.") and name == "boundary"):
             return value
         if isinstance(value, list):
             return [self._walk(v, f"{key}[{index}]", name, kind) for index, v in enumerate(value)]
@@ -147,11 +184,14 @@ class _Converter:
     def _kind(self, key: str, section: dict[str, Any], name: str, outer: str | None) -> str | None:
         if name in ("solid", "liquid"):
             return outer
+        if key in ("quantities", "events"):  # Their names are the user's own.
+            return None
         if name not in _OF_ITS_SECTION:
             return None if key == "target.weights" else self._named(name)
         if key == "control":
             return "flux"
-        subject = self._named(str(section.get("of"))) or _OPEN
+        of = str(section.get("of"))
+        subject = self._named(subject_of(self._case, of) or of) or _OPEN
         return "temperature_difference" if (name, subject) == ("error", "temperature") else subject
 
     def _named(self, name: str) -> str | None:

@@ -1,5 +1,6 @@
 """From the values in a case file to what the Python interface takes."""
 
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ from ..arrays import Array
 from ..errors import about
 from ..physics.curves import Curve
 from ..physics.domain import Domain
+from ..physics.heat import Variables
 from ..physics.material import Phases
 from ..physics.records import RecordedFlux, Table
 from ..readers.logs.curve import read_curve
@@ -90,6 +92,16 @@ class Fields:
             for name in type(section).model_fields
             if name != "regions"
         }
+
+    def of_quantities(self, text: str | float, named: Collection[str]) -> Any:
+        """A formula that may read named quantities, as a function of the variables."""
+        formula = Formula(str(text), ("t", *self.names, *named))
+
+        def value(v: Variables) -> Any:
+            read = {name: v[name] for name in sorted(formula.variables & set(named))}
+            return formula.to_ufl(self.names | read | {"t": v.time})
+
+        return value
 
     def _formula(self, text: str, key: str) -> Any:
         formula = Formula(text, (*VARIABLES, "T", *self.names))

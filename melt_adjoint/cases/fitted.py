@@ -10,7 +10,19 @@ from ..errors import InputError
 from .load import LoadedCase
 
 #: Their text is a name, and never a formula.
-_NAMES = ("name", "units", "on", "of", "when", "between", "minimise", "hold", "solver", "mesh")
+_NAMES = (
+    "name",
+    "units",
+    "on",
+    "of",
+    "when",
+    "between",
+    "minimise",
+    "maximise",
+    "hold",
+    "solver",
+    "mesh",
+)
 
 
 def check_fittable(loaded: LoadedCase) -> None:

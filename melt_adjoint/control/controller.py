@@ -23,6 +23,7 @@ from .goals.cost import Cost, flux_bounds
 from .goals.goal import Goal
 from .goals.limits import TOLERANCE, Limit
 from .goals.quantities.base import StepOutputs
+from .goals.questions import Event, Quantity
 from .goals.target import Target
 from .receding_horizon import RecedingHorizon
 from .shooting.functional import reduced_functional
@@ -56,6 +57,7 @@ class Controller(RecedingHorizon, FluxStrategy):
         max_power: The most heat that the flux may bring in, per time.
         max_temperature: The highest temperature, anywhere.
         limits: Further limits. With any, a plan that cannot keep them all is not an error.
+        quantities: Named quantities and events, which the limits and the history may read.
         optimizer: "tao", "rol" or "gauss-newton". By default TAO, or with limits by the size.
         tolerance: The estimated error of the flux, relative to its size, at which to stop.
         petsc: Options for TAO.
@@ -78,6 +80,7 @@ class Controller(RecedingHorizon, FluxStrategy):
         max_power: float | None = None,
         max_temperature: float | None = None,
         limits: Sequence[Limit] = (),
+        quantities: Sequence[Quantity | Event] = (),
         optimizer: str | None = None,
         tolerance: float = 1e-4,
         petsc: Mapping[str, Any] | None = None,
@@ -88,7 +91,8 @@ class Controller(RecedingHorizon, FluxStrategy):
         hard: dict[str, Any] = {"max_power": max_power, "max_temperature": max_temperature}
         if not limits:
             validate_hard_limits(actuator, bounds[0], **hard)
-        goal = Goal(stepper, target, limits, desired=self.cost.desired, flux_bounds=bounds, **hard)
+        hard |= {"quantities": quantities, "desired": self.cost.desired}
+        goal = Goal(stepper, target, limits, flux_bounds=bounds, **hard)
         self._tolerance = error = number(tolerance, "solver.tolerance", 0, above=True)
         # TAO needs few gradients within bounds alone, or from the last window's plan. And where
         # the solid fraction is in the cost, Gauss-Newton's model holds only for short steps.
@@ -97,7 +101,8 @@ class Controller(RecedingHorizon, FluxStrategy):
         options: dict[str, Any] = {"gain": error / 100, "error": error, "petsc": petsc}
         ranks, nodes, self._has_warned = stepper.symbols.ranks, stepper.space.dim(), False
         optimiser = Optimiser(optimizer, ranks, nodes, most_variables=most, **options)
-        settings = {"min": minimum, "max": maximum, "cost": cost, "change_cost": change_cost} | hard
+        settings = {"min": minimum, "max": maximum, "cost": cost, "change_cost": change_cost}
+        settings |= {"max_power": max_power, "max_temperature": max_temperature}
         settings = {f"control.{key}": value for key, value in settings.items()}
         settings |= {"solver.tolerance": tolerance, "target.length_scale": target.length_scale}
         self._outputs, space = tracking_outputs(goal, self.cost), ControlSpace([], actuator, bounds)

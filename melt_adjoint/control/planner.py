@@ -2,52 +2,136 @@
 
 import math
 import warnings
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from ..arrays import Array
-from ..errors import SolveWarning
-from ..optimisers.program import Solution
+from ..errors import SolveError, SolveWarning
+from ..optimisers.program import Deadline, Solution
 from ..optimisers.taylor import unseen_message
+from .goals.limits import TOLERANCE, side
 from .receding_horizon import RecedingHorizon, SearchLevel
+from .schedule import Schedule
 from .shooting.multistart import Multistart
 from .shooting.planning import PlanningProblem
-from .shooting.tracking import TrackingProblem
+from .shooting.scouting import Guess, Scout
+from .shooting.tracking import TrackingProblem, Window
 from .variables.jumps import inputs_in_jumps
 
-_ROOM = 1.15  # For the least time, a window is cut to so many times its plan's length.
+#: For a plan that chooses its end, a window is cut to so many times its length, or its guess's.
+_ROOM, _FIRST_ROOM = 1.15, 2.2
+_FAR_AWAY = -1e6  # A margin that puts a bound out of the way.
 
 
 class Planner(RecedingHorizon):
     """Searches a window for the best plan, with no first guess from its user."""
 
     _tolerance: float
+    #: The latest search, and the best that it found.
+    _latest: tuple[PlanningProblem, Solution]
+
+    def _search_window(
+        self, window: Window, deadline: Deadline, first: list[float] | None = None
+    ) -> None:
+        is_cold, start = self._plan_end == math.inf, window.times[0]
+        self._guesses = self._scouted(window, deadline) if is_cold else []
+        self._whole = window.times
+        if self._guesses and self.goal.is_timed and self._guesses[0].arrives:
+            first = self._cut(window.times, _FIRST_ROOM * (self._guesses[0].end - start))
+        elif not is_cold and self.goal.is_timed and self._feasible:
+            first = self._cut(window.times, _FIRST_ROOM * (self._plan_end - start))
+        super()._search_window(window, deadline, first)
+        if is_cold and self.plans_whole_run and not deadline.was_met:
+            self._explain(deadline)
+
+    def _scouted(self, window: Window, deadline: Deadline) -> list[Guess]:
+        """A front or a field leads a search well enough, unless the bounds are far too wide."""
+        space, stride = self._coarsened(len(window.times) - 1)
+        stride = 1 if self.goal.is_timed else stride  # A first arrival may be brief.
+        times = [*window.times[:-1:stride], window.times[-1]]
+        problem = self._problem(self._rollout(space), replace(window, times=times))
+        assert isinstance(problem, PlanningProblem)
+        try:
+            guesses = Scout(problem, deadline).guesses()
+        finally:
+            self._evaluations += problem.evaluations
+        return [
+            replace(each, plan=space.prolonged(each.plan).repeat(stride, 0)) for each in guesses
+        ]
+
+    def _cut(self, times: list[float], duration: float) -> list[float]:
+        return times[: max(self.stepper.grid.count(times[0], times[0] + duration), 1) + 1]
 
     def _solve(self, search: Multistart, plan: Array, *, is_cold: bool) -> Solution:
-        space, end = search.problem.space, self._plan_end if self._feasible else math.inf
+        problem = search.problem
+        assert isinstance(problem, PlanningProblem)
+        space, end = problem.space, self._plan_end if self._feasible else math.inf
         gentlest = np.clip(0, space.low, space.high)[None]
         strongest = np.where(np.isfinite(space.high), space.high, plan[:1])
-        best = search.from_first([plan, gentlest, strongest], end)
+        best = None
+        for guess in self._guesses if is_cold else ():
+            times = np.array(self._whole[: len(guess.plan) + 1])
+            schedule = Schedule(times, space.restricted(guess.plan)[: len(times) - 1])
+            with suppress(SolveError):
+                x = problem.variables_of(schedule, guess.end)
+                if best is None:
+                    best, plan = search.descend(x), problem.plan(x)
+                elif not search.deadline.is_near():
+                    self._optimiser.by_adjoint.move(None)
+                    best = search.better(best, x, self._tolerance)
+        best = best or search.from_first([plan, gentlest, strongest], end)
         if is_cold:
             best = search.from_low_and_high(best, plan[0], end)
             best, unseen = search.beyond_slopes(best, self._tolerance)
-            for key in sorted(
-                (unseen | inputs_in_jumps(self.goal, search.problem.times)) - self._unseen
-            ):
+            for key in sorted((unseen | inputs_in_jumps(self.goal, problem.times)) - self._unseen):
                 warnings.warn(unseen_message(key), SolveWarning, stacklevel=2)
                 self._unseen.add(key)
         return best
 
+    def _take_up(
+        self, problem: TrackingProblem, solution: Solution, times: list[float], stride: int
+    ) -> None:
+        assert isinstance(problem, PlanningProblem)
+        super()._take_up(problem, solution, times, stride)
+        self._latest = problem, solution
+
     def _next_level(
         self, problem: TrackingProblem, level: SearchLevel, whole: list[float]
     ) -> SearchLevel | None:
-        """For the least time, the window shrinks to what is needed, and grows if that fails."""
+        """If the plan chooses its end, the window shrinks to what is needed, or else grows."""
         assert isinstance(problem, PlanningProblem)
+        start, end, is_cut = whole[0], self._plan_end, len(level.times) < len(whole)
+        if self.goal.is_timed and is_cut and (not self._feasible or end >= level.times[-1]):
+            longer = self._cut(whole, _FIRST_ROOM * (level.times[-1] - start))
+            return SearchLevel(longer, self._coarsens)
         if not (self.goal.is_timed and self._feasible):
-            is_cut = len(level.times) < len(whole)
-            return SearchLevel(whole, False) if level.is_coarse or is_cut else None
-        start, end = whole[0], self._plan_end
-        shorter = level.times[: self.stepper.grid.count(start, start + _ROOM * (end - start)) + 1]
+            return SearchLevel(whole, False) if level.is_coarse else None
+        shorter = self._cut(level.times, _ROOM * (end - start))
         if self._converged and problem.is_cramped(end):
             return SearchLevel(shorter, level.is_coarse)
         return SearchLevel(shorter, False) if level.is_coarse else None
+
+    def _explain(self, deadline: Deadline) -> None:
+        """Note each input that is left anywhere, and each bound without which a plan exists."""
+        problem, best = self._latest
+        flat, inputs = problem.flat_groups.get(best.x.tobytes(), ()), self.goal.inputs
+        idle = [
+            each.key for n, each in enumerate(inputs) if n in flat and each.minimum < each.maximum
+        ]
+        if idle := [key for key in idle if key not in self._unseen]:
+            self._findings["idle_inputs"] = idle
+        bounds = [(each, sign) for each in self.goal.constraints for sign in each.bounds]
+        if self._feasible or len(bounds) < 2:
+            return
+        blamed, before = self._findings.setdefault("blamed", []), problem.evaluations
+        for constraint, sign in bounds:
+            margins = constraint.margins
+            constraint.margins = margins | {sign: (np.zeros(1), np.full(1, _FAR_AWAY))}
+            self._optimiser.by_adjoint.move(None)
+            with suppress(SolveError):
+                if self._optimiser.minimise(problem, best.x, deadline).violation <= TOLERANCE:
+                    blamed.append(f"{constraint.key}.{side(sign)}")
+            constraint.margins = margins
+        self._evaluations += problem.evaluations - before

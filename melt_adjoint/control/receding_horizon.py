@@ -6,6 +6,7 @@ followed for as long as all goes as it expected.
 
 import math
 from abc import abstractmethod
+from bisect import bisect
 from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import astuple, replace
@@ -28,8 +29,9 @@ from ..steps.state import State
 from ..taping.tape import Values, values_of
 from .decision import Decision, Strategy, WarmStart
 from .goals.goal import Goal
-from .goals.limits import TOLERANCE, Tally
+from .goals.limits import TOLERANCE, recalled_tallies
 from .goals.quantities.base import StepOutputs
+from .schedule import Schedule
 from .shooting.multistart import Multistart
 from .shooting.rollout import Output, Rollout
 from .shooting.tracking import Past, TrackingProblem, Window
@@ -84,6 +86,8 @@ class RecedingHorizon(Strategy):
         #: The latest plan: a row of settings for each step from `_plan_time` to `_plan_end`.
         self._plan = self._space.first_guess[None]
         self._plan_time, self._plan_end = -math.inf, math.inf
+        #: When each of those steps ends, if switches have cut some of the usual ones.
+        self._ends: list[float] | None = None
         #: What came before that plan, and what will have come before the step after its first.
         self._past = self._next = Past(self._plan[:0])
         self._converged, self._feasible, self._evaluations = True, True, 0
@@ -127,20 +131,22 @@ class RecedingHorizon(Strategy):
             The decision. Each input's ``value`` is left at what was chosen.
         """
         stepper, settings = self.stepper, self._plan_from(state, end, budget)[0]
-        flux, (time, length) = (
-            self._apply(settings),
-            stepper.grid.next_step(state.time, self._plan_end),
-        )
+        flux = self._apply(settings)
+        time = self._ends[0] if self._ends else stepper.grid.after(state.time, self._plan_end)
+        length, past = stepper.grid.length(state.time, time), self._past
         stepper.validator.values(time)
         after = stepper.validator.result(
             self._expected or stepper.step_to(state, flux, time, length)
         )
-        before = self._past.settings[-1] if len(self._past.settings) else 0 * settings
+        before = past.settings[-1] if len(past.settings) else 0 * settings
         rates = cache(lambda: self._heat_rates()(state, after, flux, length))
-        step = StepOutputs(state, after, length, flux, rates, Values(self._flux(before)))
-        tallies = deepcopy(self._past.tallies)
+        earlier_flux = Values(self._flux(before))
+        step = StepOutputs(state, after, length, flux, rates, earlier_flux, past.memory)
+        tallies = deepcopy(past.tallies)
         self.goal.readings(step, tallies)
-        self._next = Past(np.vstack([self._past.settings[-1:], settings]), tallies, length)
+        count, latest = len(self.goal.inputs), np.vstack([past.settings[-1:], settings])
+        changes = np.array(past.changes or [0] * count) + (latest[0] != latest[-1])[:count]
+        self._next = Past(latest, tallies, length, step.memory(), changes.tolist())
         is_final = end is not None and stepper.grid.count(state.time, end) <= self._horizon
         self._cache_key = self._key(after, end) if is_final and len(self._plan) > 1 else None
         decision = self._decision(after, flux, settings, self._cost_of(step))
@@ -154,6 +160,8 @@ class RecedingHorizon(Strategy):
             "plan_times": [self._plan_time, self._plan_end if self._plan_end < math.inf else None],
             "final_for_end": self._cache_key and float(self._cache_key[0][0]),
             "next": [after.settings.tolist(), list(map(astuple, after.tallies)), after.length],
+            "remembered": [dict(after.memory), list(after.changes)],
+            "ends": self._ends,
             "feasible": self._feasible,
             "penalties": dict(self._optimiser.by_adjoint.penalties),
         }
@@ -162,8 +170,11 @@ class RecedingHorizon(Strategy):
         memory = memory if "penalties" in memory else self._migrated(memory, latest)
         self._plan, (self._plan_time, end) = memory["plan"], memory["plan_times"]
         self._plan_end = math.inf if end is None else end
-        settings, tallies, *length = memory["next"]
-        self._next = Past(np.array(settings), [Tally(*tally) for tally in tallies], *length)
+        settings, stored, *length = memory["next"]
+        tallies, sums = recalled_tallies(stored, self.goal.constraints)
+        numbers, changes = memory.get("remembered", (sums, ()))
+        self._next = Past(np.array(settings), tallies, sum(length), numbers, changes)
+        self._ends = memory.get("ends")
         self._converged, self._feasible = latest.converged, memory["feasible"]
         self._optimiser.by_adjoint.penalties = dict(memory["penalties"])
         self._apply(self._plan[0])
@@ -188,7 +199,9 @@ class RecedingHorizon(Strategy):
     def warm_start(self) -> WarmStart:
         times, penalties = (self._plan_time, self._plan_end), self._optimiser.by_adjoint.penalties
         memory = {"plan": self._plan, "times": times, "past": self._past, "penalties": penalties}
-        return WarmStart(memory, self.actuator.points if self.actuator else None)
+        return WarmStart(
+            memory | {"ends": self._ends}, self.actuator.points if self.actuator else None
+        )
 
     def start_from(self, start: WarmStart) -> None:
         def moved(settings: Array) -> Array:
@@ -198,7 +211,7 @@ class RecedingHorizon(Strategy):
             return np.c_[inputs, along_boundary(flux, start.places, self.actuator.points)]
 
         past, (self._plan_time, self._plan_end) = start.memory["past"], start.memory["times"]
-        self._plan = moved(start.memory["plan"])
+        self._plan, self._ends = moved(start.memory["plan"]), start.memory.get("ends")
         self._past = replace(past, settings=moved(past.settings))
         self._optimiser.by_adjoint.penalties = dict(start.memory["penalties"])
 
@@ -253,7 +266,11 @@ class RecedingHorizon(Strategy):
         if (since := float(state.time) - self._plan_time) < 0:  # A new run.
             return -1, self._space.first_guess[None], Past(self._plan[:0])
         if 0 < since < math.inf:
-            elapsed = max(self.stepper.grid.count(self._plan_time, state.time), 1)
+            elapsed, slack = (
+                self.stepper.grid.count(self._plan_time, state.time),
+                self.stepper.grid.slack,
+            )
+            elapsed = max(bisect(self._ends, state.time + slack) if self._ends else elapsed, 1)
             return elapsed, self._plan[min(elapsed, len(self._plan) - 1) :], self._next
         if self._planned_with and not self._ranks.all_same(self._planned_with, self._parameters()):
             # In a sweep, the last answer must not decide which local minimum is found.
@@ -267,6 +284,7 @@ class RecedingHorizon(Strategy):
             self._forget()
         elif elapsed:
             self._optimiser.by_adjoint.move(np.arange(len(plan)) + elapsed)
+            self._ends = self._ends and (self._ends[elapsed:] or None)
         self._plan, self._past, self._plan_time = plan, past, float(state.time)
         key = self._cache_key
         as_expected = key is not None and self._ranks.all_same(key, self._key(state, end))
@@ -286,9 +304,20 @@ class RecedingHorizon(Strategy):
         return Window(state, times, past, self.goal.is_timed or times[-1] == end)
 
     def _search(self, state: State | None, end: float | None, deadline: Deadline) -> None:
-        """A large problem is first solved on fewer steps and modes: nested iteration."""
-        window, is_cold = self._window(state, end, self._past), self._plan_end == math.inf
-        level: SearchLevel | None = SearchLevel(window.times, is_cold and self._coarsens)
+        self._search_window(self._window(state, end, self._past), deadline)
+        self._planned_with = self._parameters()
+
+    def _search_window(
+        self, window: Window, deadline: Deadline, first: list[float] | None = None
+    ) -> None:
+        """A large problem is first solved on fewer steps and modes: nested iteration.
+
+        The search begins with the ``first`` of the window's times, if these are given.
+        """
+        is_cold = self._plan_end == math.inf
+        if self._ends:
+            self._plan, self._ends = self._schedule().during(np.array(window.times)), None
+        level: SearchLevel | None = SearchLevel(first or window.times, is_cold and self._coarsens)
         while level is not None:
             times, steps = level.times, len(level.times) - 1
             space, stride = self._coarsened(steps) if level.is_coarse else (self._space, 1)
@@ -308,14 +337,20 @@ class RecedingHorizon(Strategy):
                 self._failures += 0 if level.is_coarse else problem.failures
             self._take_up(problem, solution, times, stride)
             is_cold, level = False, self._next_level(problem, level, window.times)
-        self._planned_with = self._parameters()
+
+    def _schedule(self) -> Schedule:
+        times = self.stepper.grid.times(self._plan_time, self._plan_end)
+        times = [self._plan_time, *self._ends] if self._ends else times
+        rows = np.minimum(np.arange(len(times) - 1), len(self._plan) - 1)
+        places = self.actuator.points if self.actuator else None
+        return Schedule(np.array(times), self._plan[rows], places, dict(self._findings))
 
     def _take_up(
         self, problem: TrackingProblem, solution: Solution, times: list[float], stride: int
     ) -> None:
         """Make it the plan, for the steps between these times."""
         self._plan = problem.space.prolonged(problem.plan(solution.x))
-        self._plan_end = problem.end(solution.x)
+        self._plan_end, self._ends = problem.end(solution.x), problem.ends(solution.x)
         self._converged, self._feasible = solution.converged, solution.violation <= TOLERANCE
         if stride > 1:
             self._plan = _resampled(self._plan, problem.times, times)

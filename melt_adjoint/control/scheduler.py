@@ -21,11 +21,11 @@ from .decision import Decision, WarmStart
 from .goals.cost import flux_bounds
 from .goals.goal import Goal
 from .goals.limits import Limit
-from .goals.quantities import QUANTITIES
 from .goals.quantities.base import StepOutputs
+from .goals.questions import Event, Quantity
 from .goals.target import Target
-from .planner import Planner
 from .playback import Playback
+from .programmer import Programmer
 from .schedule import Schedule
 from .shooting.gradient_tests import across_the_range, gradient_test
 from .shooting.objective import Objective, papers_terms
@@ -33,14 +33,14 @@ from .shooting.planning import PlanningProblem
 from .shooting.problem import Batch
 from .shooting.rollout import Rollout
 from .shooting.tracking import Past, Window
-from .validation import validate, validate_least_heat
+from .validation import validate, validate_end, validate_least_heat
 from .variables.actuator import Actuator
 from .variables.control_space import ControlSpace
 from .variables.inputs import Input
 from .variables.jumps import inputs_in_jumps
 
 
-class Scheduler(Planner):
+class Scheduler(Programmer):
     """Finds the inputs that best meet a target within limits, with no weight or first guess.
 
     If the problem has a controlled boundary, its flux is chosen too.
@@ -50,6 +50,7 @@ class Scheduler(Planner):
         target: What to follow or to make least. Without one, the plan only keeps the limits.
         inputs: What may be chosen.
         limits: What must hold.
+        quantities: Named quantities and events, which the target and the limits may read.
         horizon: How many steps to look ahead, or "full".
         tolerance: The relative gain in the cost, or error of the plan, at which to stop.
         minimum: For a flux, as in `Controller`.
@@ -65,8 +66,7 @@ class Scheduler(Planner):
 
     #: Other products, whose limits a plan from the initial state must keep too.
     batch: Batch | None = None
-    #: Whether a plan is rounded to each input's ``resolution``, and to times that can be typed.
-    rounds = True
+    _is_for_a_batch = False
 
     @no_annotations
     def __init__(
@@ -76,6 +76,7 @@ class Scheduler(Planner):
         *,
         inputs: Sequence[Input] = (),
         limits: Sequence[Limit] = (),
+        quantities: Sequence[Quantity | Event] = (),
         horizon: int | str = "full",
         tolerance: float = 1e-4,
         minimum: float = 0.0,
@@ -93,9 +94,11 @@ class Scheduler(Planner):
         validate(stepper, target, inputs, limits, horizon)
         bounds = flux_bounds(minimum, maximum)
         hard: dict[str, Any] = {"max_power": max_power, "max_temperature": max_temperature}
+        hard |= {"quantities": quantities, "is_scheduled": True, "is_batch": self._is_for_a_batch}
         goal = Goal(
             stepper, target, limits, inputs, flux_bounds=bounds if actuator else None, **hard
         )
+        validate_end(goal, horizon)
         self._objective = Objective(goal, papers_terms(goal, cost, change_cost))
         ranks, nodes = stepper.symbols.ranks, stepper.space.dim()
         optimiser = Optimiser(optimizer, ranks, nodes, gain=error, error=error, petsc=petsc)
@@ -118,7 +121,9 @@ class Scheduler(Planner):
 
     @no_annotations
     def check_job(self, times: Sequence[float]) -> None:
-        if self._objective.minimises in QUANTITIES and not self._objective.tracks:
+        target, is_named = self.goal.target, self._objective.optimises in self.goal.catalogue.names
+        is_heat = target is not None and target.minimise in ("energy", "heat_removed")
+        if is_heat and not (is_named or self._objective.tracks):
             validate_least_heat(self.goal, self._space, times)
 
     @no_annotations
@@ -181,17 +186,18 @@ class Scheduler(Planner):
 
     def schedule(self) -> Schedule:
         """The latest plan, from its start to its end."""
-        times = np.array(self.stepper.grid.times(self._plan_time, self._plan_end))
-        rows = np.minimum(np.arange(len(times) - 1), len(self._plan) - 1)
-        places = self.actuator.points if self.actuator else None
-        return Schedule(times, self._plan[rows], places, dict(self._findings))
+        return self._schedule()
 
     def start_from_schedule(self, schedule: Schedule) -> None:
         """Have the next `begin` only improve a plan, which may be of another mesh and steps."""
         self._forget()
         start, end = float(schedule.times[0]), float(schedule.times[-1])
-        plan = schedule.during(np.array(self.stepper.grid.times(start, end)))
+        times = np.array(self.stepper.grid.times(start, end))
+        if any(each.stages for each in self.goal.inputs):
+            times = schedule.times
+        plan, ends = schedule.during(times), times[1:].tolist() if times is schedule.times else None
         memory = {"plan": plan, "times": (start, end), "past": Past(plan[:0]), "penalties": {}}
+        memory["ends"] = ends
         self.start_from(WarmStart(memory, schedule.places))
         self._findings = dict(schedule.findings)
 
@@ -229,3 +235,9 @@ class Scheduler(Planner):
             (misses,) = front(after.time, after.solid_fraction, Values(0 * self.stepper.volumes))
             total += np.sum(misses.values**2) / 2
         return total
+
+
+class BatchScheduler(Scheduler):
+    """Plans for several products, each of which must have reached its event by the end."""
+
+    _is_for_a_batch = True

@@ -38,16 +38,26 @@ def validate(
         raise InputError("inputs: two have the same name. Give each its own.")
     for each in inputs:
         validate_input(stepper, each)
-    if target is not None and target.minimise == "time":
-        if not any(limit.when == "end" for limit in limits):
+    for each in inputs:
+        if each.stages is not None and horizon != "full":
             raise InputError(
-                "target.minimise: the least time needs a limit with when = 'end' that says when "
-                "the job is done, such as one of 'melted_share' with min = 0.99."
+                f"control.horizon: {each.key}.stages needs a plan that reaches the end. Remove it."
             )
-        if horizon != "full":
-            raise InputError(
-                "control.horizon: the least time needs a plan that reaches the end. Remove it."
-            )
+
+
+def validate_end(goal: Goal, horizon: int | str) -> None:
+    """Refuse a plan that is to choose its end, but cannot."""
+    is_least = goal.target is not None and goal.target.minimise == "time"
+    if is_least and not any(each.limit.when == "end" for each in goal.constraints):
+        raise InputError(
+            "target.minimise: the least time needs a limit with when = 'end' that says when "
+            "the job is done, such as one of 'melted_share' with min = 0.99."
+        )
+    if goal.is_timed and horizon != "full":
+        raise InputError(
+            f"control.horizon: {'the least time' if is_least else 'choosing when to end'} needs a "
+            "plan that reaches the end. Remove it."
+        )
 
 
 def validate_hard_limits(

@@ -51,7 +51,7 @@ class Optimiser:
         #: The most variables for which the size chooses Gauss-Newton.
         self.most_tangents = min(most, _MOST_TANGENTS // nodes)
         inner = _rol() if name == "rol" else TaoOptimiser(ranks, petsc or {})
-        self._by_tangents, self.by_adjoint = GaussNewton(gain), AugmentedLagrangian(inner, error)
+        self.by_tangents, self.by_adjoint = GaussNewton(gain), AugmentedLagrangian(inner, error)
         #: The one that ran last.
         self.latest: str | None = None
 
@@ -60,7 +60,7 @@ class Optimiser:
         self.latest = self._name or ("gauss-newton" if len(x) <= self.most_tangents else "tao")
         if self._name == "gauss-newton":
             self._refuse_too_many(len(x), program.ranks)
-        optimiser = self._by_tangents if self.latest == "gauss-newton" else self.by_adjoint
+        optimiser = self.by_tangents if self.latest == "gauss-newton" else self.by_adjoint
         return optimiser.minimise(program, x, deadline)
 
     def _refuse_too_many(self, variables: int, ranks: Ranks) -> None:

@@ -28,6 +28,7 @@ MOST_ITERATIONS = 150
 _FIRST_FUNNEL = 0.05
 _PRICE = 1e4  # Of a unit of violation, relative to the cost.
 _SMALLEST_RADIUS = 1e-9
+_ON_A_BOUND = 3e-6  # Of a variable's scale.
 _MOST_UNSOLVED = 5
 
 
@@ -80,10 +81,13 @@ class GaussNewton:
 
     def __init__(self, tolerance: float) -> None:
         self._tolerance = tolerance
+        #: The radius and the funnel of a search that ran out of time, for the next to go on with.
+        self._unfinished: tuple[float, float] | None = None
 
     def minimise(self, program: NonlinearProgram, x: Array, deadline: Deadline) -> Solution:
         here, safe = program.model(x), None  # The cheapest point that meets the constraints.
-        feasible, radius, funnel = program.feasible_set, 1.0, _FIRST_FUNNEL
+        feasible, (radius, funnel) = program.feasible_set, self._unfinished or (1.0, _FIRST_FUNNEL)
+        self._unfinished = None
         converged, failures, unsolved = False, 0, 0
         for _ in range(MOST_ITERATIONS):
             is_met, term = here.violation <= FEASIBLE, here.regularisation
@@ -102,7 +106,10 @@ class GaussNewton:
             if radius < self._tolerance and here.violation <= NEARLY_FEASIBLE:
                 converged = True  # On a kink, where no model holds for any distance.
                 break
-            if radius < _SMALLEST_RADIUS or deadline.is_near():
+            if radius < _SMALLEST_RADIUS:
+                break
+            if deadline.cuts_short():
+                self._unfinished = max(radius, 10 * self._tolerance), funnel
                 break
             try:
                 there = _moved(program, here, trial.step)
@@ -150,15 +157,21 @@ class GaussNewton:
     def _trial(
         self, program: NonlinearProgram, here: QuadraticModel, radius: float
     ) -> TrialStep | None:
+        reach = radius * program.feasible_set.scales
+        return self.step_within(program, here, here.x - reach, here.x + reach)
+
+    def step_within(
+        self, program: NonlinearProgram, here: QuadraticModel, lower: Array, upper: Array
+    ) -> TrialStep | None:
         """None if its quadratic program was not solved. The first rank solves it for all."""
         feasible, x, rows = program.feasible_set, here.x, here.constraints
         gradient, hessian, term = here.gradient, here.hessian, here.regularisation
         if term is not None:
             gradient = gradient + term.gradient(x)
             hessian = hessian + (term.matrix.T @ term.matrix).toarray()
-        cost, reach = abs(regularised(here, term)), radius * feasible.scales
+        cost = abs(regularised(here, term))
         prices = _PRICE * (cost + 1e3 * here.noise) * rows.priorities
-        box = np.maximum(feasible.lower - x, -reach), np.minimum(feasible.upper - x, reach)
+        box = np.maximum(feasible.lower, lower) - x, np.minimum(feasible.upper, upper) - x
         hard = np.zeros((0, len(x))), x[:0], x[:0]
         if (most := feasible.greatest_rates) is not None:
             # A rate that rounding has left too high may stay so, or no step would be allowed.
@@ -172,11 +185,16 @@ class GaussNewton:
         prices = prices * infeasible
         gain = prices @ (before - after) - gradient @ step - step @ hessian @ step / 2
         enough = self._tolerance * (cost + 10 * prices @ before) + here.noise
-        if gain < -enough and not before.any():
+        may_stay = (box[0] <= 0).all() and (box[1] >= 0).all()
+        if gain < -enough and may_stay and not before.any():
             return None  # It is worse than no step at all.
         return TrialStep(here, step, infeasible, prices, float(gain), float(enough))
 
 
 def _moved(program: NonlinearProgram, here: QuadraticModel, step: Array) -> QuadraticModel:
-    feasible = program.feasible_set
-    return program.model(np.clip(here.x + step, feasible.lower, feasible.upper))
+    """An interior-point method stops just short of a bound, which the user would have to read."""
+    feasible, x = program.feasible_set, here.x + step
+    for sign, bound in ((-1, feasible.lower), (1, feasible.upper)):
+        is_on_it = (sign * (bound - x) < _ON_A_BOUND * feasible.scales) & (sign * step >= 0)
+        x = np.where(is_on_it, bound, x)
+    return program.model(np.clip(x, feasible.lower, feasible.upper))

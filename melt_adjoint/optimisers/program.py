@@ -169,6 +169,12 @@ class Deadline:
         self._ranks = ranks
         #: Whether any work has been left undone for lack of time.
         self.was_met = False
+        self._has_allowed_a_trial = False
+
+    def cuts_short(self) -> bool:
+        """Whether a search must stop before its next trial. It has one, or it could never gain."""
+        is_first, self._has_allowed_a_trial = not self._has_allowed_a_trial, True
+        return self.is_near() and not is_first
 
     def is_near(self) -> bool:
         """Whether work as long as that since the last call would pass it. Collective."""

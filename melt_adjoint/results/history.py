@@ -1,17 +1,22 @@
 """The numbers that sum up each instant: the rows of history.csv."""
 
+import math
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 
 import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
 
 from ..arrays import read, write
+from ..control.goals.catalogue import Catalogue
 from ..control.goals.limits import Tally
-from ..control.goals.quantities.base import Quantity, StepOutputs, at_points
+from ..control.goals.quantities.base import Observable, StepOutputs, at_points
 from ..control.goals.quantities.heat import Energy, HeatRemoved
 from ..control.goals.quantities.melt import LiquidVolume, MeltedShare
+from ..control.goals.questions import Event, Quantity
+from ..control.goals.verdict import answers_in, or_none
 from ..control.march import Instant
 from ..control.variables.inputs import set_to
 from ..errors import InputWarning
@@ -33,17 +38,25 @@ class History:
     Args:
         stepper: The one that the run uses.
         probes: Points at which to read the temperature and the solid fraction.
+        quantities: Named quantities and events to record, besides those of any controller.
     """
 
     @no_annotations
-    def __init__(self, stepper: Stepper, probes: Sequence[Sequence[float]] = ()) -> None:
-        self._stepper = stepper
+    def __init__(
+        self,
+        stepper: Stepper,
+        probes: Sequence[Sequence[float]] = (),
+        *,
+        quantities: Sequence[Quantity | Event] = (),
+    ) -> None:
+        self._stepper, self._own = stepper, Catalogue(stepper, quantities)
+        self._answers: dict[str, float] = {}
         self._ranks = stepper.symbols.ranks
         self.balance: Balance | None = None
         self._has_warned = False
         self._instability = stepper.flow_step and Instability(stepper)
-        #: What is summed over the run: the heat in, the heat out, and a tally for each limit.
-        self.energy_input = self.heat_removed = 0.0
+        #: What the quantities remember, such as the heat that has come in; and each limit's tally.
+        self.memory: dict[str, float] = {}
         self.tallies: list[Tally] = []
         problem, equation = stepper.problem, stepper.equation
         if problem.controlled:
@@ -52,7 +65,7 @@ class History:
             )
         gap = stepper.law.complementarity(equation.temperature, equation.solid_fraction)
         self._complementarity = NodalFunction(stepper.symbols.adopt(gap), stepper.symbols)
-        kinds: dict[str, type[Quantity]] = {"energy_input": Energy, "heat_removed": HeatRemoved}
+        kinds: dict[str, type[Observable]] = {"energy_input": Energy, "heat_removed": HeatRemoved}
         if self._ranks.any(stepper.meltable_volumes > 0):
             kinds |= {"liquid_volume": LiquidVolume, "melted_share": MeltedShare}
         self._quantities = {name: kind(stepper, name) for name, kind in kinds.items()}
@@ -75,6 +88,15 @@ class History:
         with set_to({each.value: instant.inputs[each.name] for each in inputs}):
             return self._row(instant)
 
+    def answers(self) -> dict[str, float | None]:
+        """What the run has answered, by the latest instant.
+
+        Returns:
+            By name: the time, each quantity, each event's time or None if it has not come, each
+            input that holds "always", and whatever the target makes least or greatest.
+        """
+        return {name: or_none(value) for name, value in self._answers.items()}
+
     def moved(self, stepper: Stepper, transfer: Transfer, latest: State) -> "History":
         """The same books, to go on from this state on another mesh."""
         old, books = self._stepper, self.balance
@@ -87,8 +109,8 @@ class History:
         gained = balance.stored_heat(latest) - books.stored_heat(books.latest)
         balance.start += gained / self._ranks.sum(stepper.volumes)
         balance.supplied, balance.moved = books.supplied, books.moved
-        history.energy_input, history.tallies = self.energy_input, self.tallies
-        history.heat_removed, history._has_warned = self.heat_removed, self._has_warned
+        history.memory, history.tallies = self.memory, self.tallies
+        history._has_warned = self._has_warned
         return history
 
     def _row(self, instant: Instant) -> dict[str, float]:
@@ -99,10 +121,9 @@ class History:
         flows = self.balance.heat_flows(state, instant.flux)
         length, sides = stepper.grid.length(before.time, state.time), stepper.problem.sides
         flux = self._no_flux if instant.flux is None else instant.flux
-        step = StepOutputs(before, state, length or 1.0, flux, lambda: flows)
+        step = StepOutputs(before, state, length or 1.0, flux, lambda: flows, None, self.memory)
+        step = replace(step, is_start=not length)
         found = {name: float(quantity(step)) for name, quantity in self._quantities.items()}
-        self.energy_input += found["energy_input"]
-        self.heat_removed += found["heat_removed"]
         row = {
             "step": instant.step,
             "time": instant.time,
@@ -130,7 +151,7 @@ class History:
         if stepper.flow_step is not None:
             row["recovered"] = int(instant.time in stepper.flow_step.recovered)
         row["melted_share"] = found.get("melted_share", 0.0)
-        row["energy_input"], row["heat_removed"] = self.energy_input, self.heat_removed
+        row["energy_input"], row["heat_removed"] = found["energy_input"], found["heat_removed"]
         for name in stepper.problem.states:
             if isinstance(state[name], float):
                 row[name] = float(state[name])
@@ -142,7 +163,10 @@ class History:
             row |= goal.strays(instant.time, liquid)
             if goal.flux_bounds is not None and instant.decision is not None:
                 row["control_min"], row["control_max"] = instant.decision.extremes
-            row |= goal.readings(step, self.tallies)
+            row |= goal.readings(step, self.tallies, is_last=not instant.remaining)
+        row |= self._own.readings(step)
+        self.memory, peak = step.memory(), self._answers.get("temperature_max", -math.inf)
+        self._answers = answers_in(row, goal, self._own.names, peak)
         return row
 
     def _control(self, instant: Instant) -> dict[str, float]:

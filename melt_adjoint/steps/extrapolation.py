@@ -42,7 +42,7 @@ class Extrapolation:
     ) -> tuple[Substep, ...]:
         start = replace(start, substeps=())  # Or each state would keep all before it alive.
         (half,) = self._half(length)
-        middle = euler_step(start, flux, *self._less(time, half), half)
+        middle = euler_step(start, flux, self._less(time, half)[0], half)
         return (
             Substep(1.0, start, middle, half),
             Substep(1.0, middle, euler_step(middle, flux, time, half), half),

@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import read, write
 from ..cases.build import Job
 from ..control.decision import Decision
-from ..control.goals.limits import Tally
+from ..control.goals.limits import recalled_tallies
 from ..control.march import Instant
 from ..errors import InputWarning
 from ..results.checkpoint import Checkpoint
@@ -38,8 +38,7 @@ def capture(job: Job, history: History, instant: Instant, record: dict[str, Any]
     arrays = {name: memory.pop(name) for name in ("plan",) if name in memory}
     record = record | {
         "heat": [balance.supplied, balance.moved],
-        "energy_input": history.energy_input,
-        "heat_removed": history.heat_removed,
+        "remembered": history.memory,
         "tallies": list(map(astuple, history.tallies)),
         "controller": memory,
         "converged": instant.converged,
@@ -61,9 +60,11 @@ def restore(job: Job, history: History, saved: Checkpoint) -> State:
     shift = read(state.enthalpy) - read(stored.enthalpy)
     balance.start = values["initial_enthalpy"] + shift
     balance.supplied, balance.moved = record["heat"]
-    history.energy_input = record.get("energy_input", 0.0)
-    history.heat_removed = record.get("heat_removed", 0.0)
-    history.tallies = [Tally(*tally) for tally in record.get("tallies", ())]
+    constraints = job.goal.constraints if job.goal else []
+    history.tallies, sums = recalled_tallies(record.get("tallies", ()), constraints)
+    # The releases up to e231a35 kept these two by their own names.
+    heats = {f"{name}.sum": record.get(name, 0.0) for name in ("energy_input", "heat_removed")}
+    history.memory = record.get("remembered", heats | dict(sums))
     if job.controller and "flux" in saved.functions:
         flux = write(fd.Function(stepper.space, name="flux"), values["flux"])
         latest = Decision(

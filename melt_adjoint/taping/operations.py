@@ -148,6 +148,14 @@ class WeightedSums(Operation):
         return {"field": weights["sums"] @ self.weights}
 
 
+class WeightedSum(WeightedSums):
+    """field -> one number."""
+
+    def __init__(self, symbols: Symbols, weights: Array) -> None:
+        super().__init__(symbols, weights[None])
+        self.outputs = ["sums"]
+
+
 class Scalar(Operation):
     """A number from fields and numbers. ``rule`` takes them, and gives it with each gradient."""
 

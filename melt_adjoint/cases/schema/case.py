@@ -7,13 +7,15 @@ from typing import Annotated, Any, Literal, Self
 
 import pydantic
 
-from ..dimensions import in_case_units
-from ..formula import FUNCTIONS, VARIABLES
+from ...errors import InputError, suggestion
+from ..dimensions import SUBJECTS, in_case_units
+from ..formula import FUNCTIONS, VARIABLES, Formula
 from ..values import (
     CHOSEN,
     KeyedError,
     Number,
     Parameter,
+    RangeSection,
     Section,
     optional,
 )
@@ -28,15 +30,19 @@ from .body import (
 )
 from .goal import (
     ControlSection,
+    EventSection,
     InputSection,
     LimitSection,
     MeasuredSection,
+    QuantitySection,
     TargetSection,
+    TrackSection,
     UnknownSection,
 )
 from .run import OutputSection, SolverSection, TimeSection
 
 _USUAL_ACCURACY = 0.01
+_NAMING = ("inputs", "unknowns", "parameters", "quantities", "events")
 _OF_A_FLUX = ("min", "max", "cost", "shape", "change_cost", "max_power")
 _REDUCED_ONLY = ("horizon", "shape", "change_cost", "max_power", "max_temperature")
 
@@ -72,6 +78,11 @@ class Case(Section):
         "A number for `fit` to find. It works wherever an input does.", {}
     )
     measured: list[MeasuredSection] = optional("What `fit` matches. `run` ignores it.", [])
+    quantities: dict[str, QuantitySection] = optional(
+        "Each is a column of history.csv, and its last value is an answer.", {}
+    )
+    events: dict[str, EventSection] = optional("Its name stands for its time, an answer.", {})
+    track: list[TrackSection] = optional("Any number of them, for inputs to follow.", [])
     control: ControlSection | None = optional(
         "Without it or inputs, the run is a plain simulation."
     )
@@ -88,7 +99,7 @@ class Case(Section):
     @classmethod
     def _know_the_inputs(cls, given: Any, validate: Callable[[Any], Self]) -> Self:
         names: tuple[str, ...] = ()
-        for section in ("inputs", "unknowns", "parameters") if isinstance(given, dict) else ():
+        for section in _NAMING if isinstance(given, dict) else ():
             for name in given[section] if isinstance(given.get(section), dict) else ():
                 _check_name(f"{section}.{name}", name, names)
                 names += (name,)
@@ -119,7 +130,14 @@ class Case(Section):
 
     @property
     def needs_whole_plan(self) -> bool:
-        return self._is_beyond_the_paper or any(each.when == "end" for each in self.limit)
+        is_final = (each.when == "end" or each.of not in SUBJECTS for each in self.limit)
+        return self._is_beyond_the_paper or any(is_final)
+
+    @property
+    def is_batch(self) -> bool:
+        """Whether it stands for several products: it has ranges or scenarios."""
+        ranges = (each for each in self.parameters.values() if isinstance(each, RangeSection))
+        return bool(self.scenarios) or any(each.min < each.max for each in ranges)
 
     @property
     def is_scheduled(self) -> bool:
@@ -131,16 +149,41 @@ class Case(Section):
     @property
     def _is_beyond_the_paper(self) -> bool:
         target = self.target or TargetSection()
-        return bool(self.inputs) or target.melted is not None or target.minimise is not None
+        aims = target.melted, target.optimises
+        is_for_all = self.is_batch and bool(self.limit)
+        return bool(self.inputs or self.track) or is_for_all or any(a is not None for a in aims)
+
+    @pydantic.model_validator(mode="after")
+    def _check_subjects(self) -> Self:
+        """Refuse an unknown `of` here, before Firedrake is imported."""
+        named = [*self.quantities, *self.events]
+        known = [*SUBJECTS, *named, *self.inputs, *self.unknowns]
+        asked = {f"{s}.{n}.of": e.of for s in _NAMING[3:] for n, e in getattr(self, s).items()}
+        for section in ("limit", "track", "measured"):
+            asked |= {f"{section}[{n}].of": e.of for n, e in enumerate(getattr(self, section))}
+        for key in ("minimise", "maximise") if self.target else ():
+            asked[f"target.{key}"] = getattr(self.target, key)
+        for key, of in asked.items():
+            if of not in (None, *known, *["time"] * key.startswith("target")):
+                raise KeyedError(key, f"'{of}' is unknown. {suggestion(str(of), known)}")
+        for name, each in self.quantities.items():
+            key = "formula" if each.integral is None else "integral"
+            if isinstance(text := getattr(each, key), str):
+                try:
+                    Formula(text, ("t", *named, *self.inputs, *self.unknowns, *self.parameters))
+                except InputError as error:
+                    raise KeyedError(f"quantities.{name}.{key}", str(error)) from None
+        return self
 
     @pydantic.model_validator(mode="after")
     def _check(self) -> Self:
         control, target = self.control, self.target or TargetSection()
         if control is None and not self.inputs:
-            if target.minimise is not None:
-                raise KeyedError(
-                    "target.minimise", "there is nothing to choose. Give inputs, or a control."
-                )
+            for key in ("minimise", "maximise"):
+                if getattr(target, key) is not None:
+                    raise KeyedError(
+                        f"target.{key}", "there is nothing to choose. Give inputs, or a control."
+                    )
             return self
         if control is not None and control.boundary is None:
             if not self.inputs:
@@ -153,12 +196,12 @@ class Case(Section):
                 _OF_A_FLUX,
                 "is for a flux. Name control.boundary, or remove it.",
             )
-        aims = target.temperature, target.solid_fraction, target.melted, target.minimise
-        if not self.limit and all(aim is None for aim in aims):
+        aims = target.temperature, target.solid_fraction, target.melted, target.optimises
+        if not (self.limit or self.track) and all(aim is None for aim in aims):
             raise KeyedError(
                 "target",
                 "missing. A control needs a target temperature, solid_fraction, melted or "
-                "minimise, or some limits.",
+                "minimise, a track, or some limits.",
             )
         if self.solver.method == "penalty":
             why = "the penalty method solves the paper's instantaneous problem, which has no"
@@ -179,7 +222,7 @@ def _refuse_changed(section: Any, name: str, keys: Iterable[str], why: str) -> N
 
 def _check_name(key: str, name: str, taken: tuple[str, ...]) -> None:
     if name in taken:
-        raise KeyedError(key, "an input or an unknown has the same name. Give each its own.")
+        raise KeyedError(key, "something else has the same name. Give each its own.")
     if not re.fullmatch("[A-Za-z][A-Za-z0-9_]*", name):
         raise KeyedError(key, "a formula could not hold this name. Use letters, digits and '_'.")
     if name in (*VARIABLES, *FUNCTIONS, "T", "pi", "time") or keyword.iskeyword(name):

@@ -25,6 +25,67 @@ from ..values import (
     optional,
 )
 
+_OF = (
+    "temperature, temperature_mean (by mass), temperature_min, temperature_max, "
+    "temperature_spread, temperature_rate, melted_share, liquid_volume, solid_volume, power, "
+    "heat_flow, energy or heat_removed; or the name of a quantity, an event or an input."
+)
+
+
+class Placed(Section):
+    """A section that reads a quantity of the body, of a part or at a point."""
+
+    on: Part = optional("A boundary or a region. By default, the whole body.")
+    at: list[Coordinate] | None = optional("Instead of on: a point.")
+
+    @pydantic.model_validator(mode="after")
+    def _check_place(self) -> Self:
+        if self.on is not None and self.at is not None:
+            raise KeyedError("at", "give either this point, or a part with `on`.")
+        return self
+
+
+class QuantitySection(Placed):
+    """`[quantities.NAME]`: a number to be recorded, which is also an answer."""
+
+    of: str | None = optional(f"{_OF} Of a field, the mean counts.")
+    formula: Field = optional("Instead of of: in t, inputs, parameters, quantities and events.")
+    integral: Field = optional("Likewise, but integrated over time.")
+
+    @pydantic.model_validator(mode="after")
+    def _check(self) -> Self:
+        given = [key for key in ("of", "formula", "integral") if getattr(self, key) is not None]
+        if len(given) != 1:
+            raise KeyedError((given or ["of"])[-1], "give one of: of, formula and integral.")
+        for key in ("on", "at") if self.of is None else ():
+            if getattr(self, key) is not None:
+                raise KeyedError(key, "goes with `of`. Name that quantity first, and use its name.")
+        if not isinstance(getattr(self, given[0]), str | float | int):
+            raise KeyedError(given[0], "give a formula. A table needs a name in [parameters].")
+        return self
+
+
+class EventSection(Placed):
+    """`[events.NAME]`: the first time that something holds."""
+
+    of: str = Key(description="As for a quantity. A field must be past the threshold everywhere.")
+    below: Field = optional("The threshold: it may vary in time.")
+    above: Field = optional("Instead of below.")
+    stop: bool = optional("Whether the run ends there.", False)
+
+    @pydantic.model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.below is None) == (self.above is None):
+            raise KeyedError("below", "give either this, or above.")
+        return self
+
+
+class TrackSection(Placed):
+    """`[[track]]`: a set point to follow, by least squares."""
+
+    of: str = Key(description="As for a quantity.")
+    value: Field = Key(description="The set point: a number, a formula in t or a table.")
+
 
 class ControlSection(Section):
     """`[control]`: the flux to be chosen, its price and the horizon."""
@@ -87,6 +148,12 @@ class InputSection(Section):
             raise KeyedError("min", f"{self.min:g} is above max, {self.max:g}. Swap them.")
         if self.stages is not None and self.hold is not None:
             raise KeyedError("stages", "chooses when it changes, and so does hold. Give only one.")
+        if self.stages is not None and self.max_rate is not None:
+            raise KeyedError(
+                "max_rate",
+                "a stage begins with a jump, which has no rate. Remove it, or give a hold in "
+                "place of stages.",
+            )
         return self
 
 
@@ -102,9 +169,7 @@ class UnknownSection(Section):
 class MeasuredSection(Section):
     """`[[measured]]`: a series of readings for the fit to match."""
 
-    of: Literal["temperature", "melted_share", "liquid_volume", "solid_volume", "heat_flow"] = Key(
-        description="What was measured."
-    )
+    of: str = Key(description="What was measured, as for a quantity.")
     at: list[Coordinate] | None = optional("The point, for a temperature.")
     on: Part = optional("The boundary, for a heat flow into the body; or a region, for a volume.")
     data: Log = Key(description="The readings, with their own times and gaps.")
@@ -114,7 +179,7 @@ class MeasuredSection(Section):
 
     @pydantic.model_validator(mode="after")
     def _check(self) -> Self:
-        if self.of == "temperature" and self.at is None:
+        if self.of == "temperature" and self.at is None and self.on is None:
             raise KeyedError("at", "missing. Give the point at which the temperature was measured.")
         if self.of == "heat_flow" and self.on is None:
             raise KeyedError("on", "missing. Name the boundary through which the heat flows.")
@@ -123,14 +188,13 @@ class MeasuredSection(Section):
         return self
 
 
-class LimitSection(Section):
+class LimitSection(Placed):
     """`[[limit]]`: a path or terminal constraint on a quantity."""
 
-    of: Literal[
-        "temperature", "temperature_rate", "melted_share", "power", "energy", "heat_removed"
-    ] = Key(description="Power and energy count the heat that enters; heat_removed, what leaves.")
-    on: Part = optional("A boundary or a region. By default, the whole body.")
-    at: list[Coordinate] | None = optional("Instead of on: a point.")
+    of: str = Key(
+        description="As for a quantity, but a field is limited at each node. Power and energy "
+        "count the heat that enters; heat_removed, what leaves."
+    )
     min: Field = optional("The least value: it may vary in time.")
     max: Field = optional("The greatest value: it may vary in time.")
     when: Literal["always", "end"] = optional(
@@ -141,8 +205,6 @@ class LimitSection(Section):
     def _check(self) -> Self:
         if self.min is None and self.max is None:
             raise KeyedError("max", "missing. Give min, max or both.")
-        if self.on is not None and self.at is not None:
-            raise KeyedError("at", "give either this point, or a part with `on`.")
         return self
 
 
@@ -162,9 +224,12 @@ class TargetSection(Section):
     temperature: Field = optional("The desired temperature.")
     solid_fraction: Field = optional("The desired solid fraction. It is averaged round each node.")
     melted: Field = optional("The region that should be liquid, such as `x < 2e-5*t`.")
-    minimise: Literal["time", "energy", "heat_removed", "temperature_max"] | None = optional(
-        "What to make least. `minimize` is read too."
+    minimise: str | None = optional(
+        'What to make least: "time"; "temperature_max", the peak of the whole run; any other kind '
+        'or named quantity at the end; an event; or an input that holds "always". `minimize` is '
+        "read too."
     )
+    maximise: str | None = optional("Instead of minimise. `maximize` is read too.")
     weights: WeightsSection = WeightsSection()
     when: Literal["always", "end"] = optional(
         "At every step, or at the last step of the horizon.", "always"
@@ -176,8 +241,13 @@ class TargetSection(Section):
     @pydantic.model_validator(mode="before")
     @classmethod
     def _read_either_spelling(cls, given: Any) -> Any:
-        if not isinstance(given, dict) or "minimize" not in given:
+        if not isinstance(given, dict):
             return given
-        if "minimise" in given:
-            raise KeyedError("minimize", "is the same key as minimise. Give only one.")
-        return {"minimise" if key == "minimize" else key: value for key, value in given.items()}
+        for key in given.keys() & {"minimize", "maximize"}:
+            if (other := key.replace("z", "s")) in given:
+                raise KeyedError(key, f"is the same key as {other}. Give only one.")
+        return {key.replace("imize", "imise"): value for key, value in given.items()}
+
+    @property
+    def optimises(self) -> str | None:
+        return self.minimise or self.maximise

@@ -13,6 +13,7 @@ from ...errors import InputError, SolveError
 from ...optimisers.program import FEASIBLE
 from ...physics.fields import present
 from ...steps.stepper import Stepper
+from ..goals.catalogue import Catalogue
 from ..goals.limits import Limit, PathConstraint, Tally
 from ..shooting.problem import ShootingProblem
 from ..shooting.rollout import Output, Rollout, Stage, Trajectory
@@ -43,7 +44,10 @@ class Admissible:
 
     def _constrain(self, key: str, width: Expr) -> None:
         limit = Limit(lambda v: width, minimum=_LEAST_WIDTH, when="end")
-        self.constraints.append(PathConstraint(f"{key}.liquidus", limit, self._stepper))
+        name = f"{key}.liquidus"
+        self.constraints.append(
+            PathConstraint(name, limit, Catalogue(self._stepper)(limit.of, name))
+        )
         self._widths[key], self.constraints[-1].quantity.fixed_range = width, 1.0
 
     def check(self, stages: Sequence[Stage]) -> None:

@@ -14,6 +14,7 @@ from ...optimisers.choice import Optimiser
 from ...optimisers.program import Deadline, FeasibleSet, QuadraticModel, Regularisation
 from ...steps.stepper import Stepper
 from ...taping.replay import stacked
+from ..goals.catalogue import Catalogue
 from ..shooting.rollout import Output, Rollout
 from ..shooting.simulation import Loss, Simulation
 from ..variables.control_space import ControlSpace
@@ -48,13 +49,18 @@ class Fit(InverseProblem):
         unknowns: Sequence[Unknown],
         measured: Sequence[Measured],
         times: Sequence[float],
+        catalogue: Catalogue | None = None,
     ) -> None:
         self.unknowns, self.scales = list(unknowns), Scales(stepper, unknowns)
         admissible, space = Admissible(stepper, unknowns), ControlSpace(unknowns)
+        catalogue = catalogue or Catalogue(stepper)
         self.series = [
-            MeasurementSeries(f"measured[{n}]", m, stepper, times) for n, m in enumerate(measured)
+            MeasurementSeries(f"measured[{n}]", m, catalogue, times) for n, m in enumerate(measured)
         ]
-        outputs = {each.key: Output(each.quantity, "from the start") for each in self.series}
+        outputs = {
+            each.key: Output(each.quantity.single, "from the start", each.quantity.memory)
+            for each in self.series
+        }
         super().__init__(Rollout(stepper, space, outputs | admissible.outputs), times, admissible)
         self.parameterisation = steps = TimeParameterisation(space, stepper.grid, times)
         #: For each history, the rows that give its change between stretches.

@@ -16,6 +16,7 @@ from ...steps.state import State
 from ...steps.stepper import Stepper
 from ..decision import Decision, WarmStart
 from ..goals.goal import Goal
+from ..goals.questions import Event, Quantity
 from ..playback import Playback
 from ..shooting.gradient_tests import across_the_range, gradient_test
 from ..variables.inputs import Unknown
@@ -41,8 +42,13 @@ class Fitter(Playback):
         end: float,
         optimizer: str | None = None,
         petsc: Mapping[str, Any] | None = None,
+        quantities: Sequence[Quantity | Event] = (),
     ) -> None:
-        self.fit = fit = Fit(stepper, unknowns, measured, stepper.grid.times(0.0, end))
+        goal, times = (
+            Goal(stepper, inputs=unknowns, quantities=quantities),
+            stepper.grid.times(0.0, end),
+        )
+        self.fit = fit = Fit(stepper, unknowns, measured, times, goal.catalogue)
         self._first = fit.parameterisation.spread(fit.scales.start)
         self._optimiser = Optimiser(
             optimizer,
@@ -52,9 +58,7 @@ class Fitter(Playback):
             error=_TOLERANCE,
             petsc=petsc,
         )
-        super().__init__(
-            Goal(stepper, inputs=unknowns), np.array(fit.times[1:]), fit.plan(self._first)
-        )
+        super().__init__(goal, np.array(fit.times[1:]), fit.plan(self._first))
         self._solution: FitResult | None = None
         self._uncounted = 0
         self._unseen: tuple[str, ...] = ()

@@ -10,9 +10,8 @@ import scipy.sparse
 from ...arrays import Array
 from ...errors import InputError, InputWarning
 from ...physics.domain import Part
-from ...steps.stepper import Stepper
 from ...taping.replay import Dual
-from ..goals.quantities import MEASURABLE
+from ..goals.catalogue import Catalogue
 
 
 @dataclass(frozen=True)
@@ -31,10 +30,11 @@ class MeasurementSeries:
     """The readings within a run, whose ``instants`` are its start and the end of each step."""
 
     def __init__(
-        self, key: str, measured: Measured, stepper: Stepper, instants: Sequence[float]
+        self, key: str, measured: Measured, catalogue: Catalogue, instants: Sequence[float]
     ) -> None:
         self.key, self.of, self.error = key, measured.of, measured.error
-        self.quantity = MEASURABLE[measured.of](stepper, key, measured.on, measured.at)
+        self.quantity = catalogue(measured.of, key, measured.on, measured.at)
+        stepper = catalogue.stepper
         slack, grid = stepper.grid.slack, np.array(instants)
         within = (measured.times >= grid[0] - slack) & (measured.times <= grid[-1] + slack)
         self.times, self.values = measured.times[within], measured.values[within]
@@ -44,13 +44,13 @@ class MeasurementSeries:
                 f"so no reading is within the run, from 0 to {grid[-1]:g}. Set its start, its "
                 "time_scale, or time.end."
             )
-        if measured.of == "temperature":
+        if self.quantity.is_temperature:
             stepper.problem.warn_of_other_unit(f"{key}.data", float(np.median(self.values)))
         if self.times.max() < grid[-1] / 2 and self.times.max() < grid[-1] - 5 * stepper.time_step:
             message = f"{key}.data: ends at t = {self.times.max():g}, long before time.end."
             warnings.warn(message, InputWarning, stacklevel=2)
         # No heat has flowed before the first step.
-        places = np.interp(self.times, grid, np.arange(len(grid))).clip(self.of == "heat_flow")
+        places = np.interp(self.times, grid, np.arange(len(grid))).clip(self.quantity.is_rate)
         before = np.minimum(places.astype(int), len(grid) - 2)
         rows, along = np.arange(len(places)), places - before
         #: From the model's reading at each instant to those at the readings' times.

@@ -1,5 +1,6 @@
 """All that a run is asked for, and how far each step is from it."""
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -19,11 +20,18 @@ from ...steps.stepper import Stepper
 from ...taping.nodal.functions import NodalFunction, at_nodes
 from ...taping.symbols import terminals
 from ..variables.inputs import Input
+from .catalogue import Catalogue
 from .front import Front
-from .limits import Limit, PathConstraint, Tally
-from .quantities.base import StepOutputs
+from .limits import Limit, PathConstraint, Tally, side
+from .quantities.base import Observable, StepOutputs
+from .quantities.clock import Clock, Shortfall
 from .quantities.heat import SuppliedPower
+from .questions import Event, Quantity
+from .set_points import SetPoint
 from .target import Target
+
+#: The history has these in any case.
+_TOTALS = ("energy", "heat_removed")
 
 
 class Goal:
@@ -31,7 +39,8 @@ class Goal:
 
     ``desired`` holds the target's fields at the nodes, if the paper's cost has them already. Its
     minimum is then the answer, however far off; any other goal, and any with limits,
-    ``is_strict``, and can fail.
+    ``is_strict``, and can fail. Only one that ``is_scheduled`` chooses its end, which in a batch is
+    the same for all products.
     """
 
     @no_annotations
@@ -42,6 +51,9 @@ class Goal:
         limits: Sequence[Limit] = (),
         inputs: Sequence[Input] = (),
         *,
+        quantities: Sequence[Quantity | Event] = (),
+        is_scheduled: bool = False,
+        is_batch: bool = False,
         desired: Mapping[str, Expr] | None = None,
         flux_bounds: tuple[float, float] | None = None,
         max_power: float | None = None,
@@ -50,25 +62,93 @@ class Goal:
         self.stepper, self.target, self.inputs = stepper, target, list(inputs)
         self.desired, self.is_strict = dict(desired or {}), desired is None or bool(limits)
         self.flux_bounds = flux_bounds
-        self.is_timed = target is not None and target.minimise == "time"
+        self.catalogue = catalogue = Catalogue(stepper, quantities, inputs)
         self._checks: list[FieldCheck] = []
-        self.constraints = [
-            PathConstraint(f"limit[{index}]", limit, stepper) for index, limit in enumerate(limits)
-        ]
+        self.constraints = [self._limit(f"limit[{n}]", limit) for n, limit in enumerate(limits)]
         if max_power is not None:
-            key = "control.max_power"
-            limit = Limit("power", maximum=max_power)
-            self.constraints.append(
-                PathConstraint(key, limit, stepper, SuppliedPower(stepper, key))
-            )
+            key, limit = "control.max_power", Limit("power", maximum=max_power)
+            self.constraints.append(PathConstraint(key, limit, SuppliedPower(stepper, key)))
         if max_temperature is not None:
             limit = Limit("temperature", maximum=max_temperature)
-            self.constraints.append(PathConstraint("control.max_temperature", limit, stepper))
+            self.constraints.append(self._limit("control.max_temperature", limit))
+        #: Each quantity that is to follow a set point.
+        self.tracks: list[tuple[Observable, SetPoint]] = []
+        for index, track in enumerate(target.tracks if target else ()):
+            quantity = catalogue(track.of, key := f"track[{index}]", track.on, track.at)
+            wanted = SetPoint(stepper, track.value, f"{key}.value", quantity.allowed)
+            self.tracks.append((quantity, wanted))
+        #: What is to be least or greatest at the end, unless that is the time or the peak.
+        self.optimised = self._optimised()
+        optimises = target and target.optimises
+        #: Whether a plan chooses its own end, and whether that is all its aim.
+        self.is_for_time = optimises in ("time", *catalogue.stops)
+        self.is_timed = is_scheduled and (self.is_for_time or bool(catalogue.stops))
+        #: The events that must come, since a limit or the target reads their times.
+        self.due = self._events_that_must_come()
+        self.constraints += self._on_events(is_batch=is_batch)
         if target is not None and desired is None:
             self._desire(target)
-        for constraint in self.constraints:
-            for bound in constraint.bounds.values():
-                self.refuse_inputs(constraint.key, bound.inputs)
+        for point in self._set_points:
+            self.refuse_inputs(point.key.rpartition(".")[0], point.inputs)
+
+    @property
+    def asks(self) -> bool:
+        """Whether there is anything to meet, and not only questions to answer."""
+        return bool(self.target or self.constraints or self.inputs or self.flux_bounds)
+
+    @property
+    def _set_points(self) -> list[SetPoint]:
+        found = [bound for each in self.constraints for bound in each.bounds.values()]
+        found += [self.catalogue.clock(name).threshold for name in self.catalogue.clocks]
+        return found + [wanted for _, wanted in self.tracks]
+
+    def _limit(self, key: str, limit: Limit) -> PathConstraint:
+        return PathConstraint(key, limit, self.catalogue(limit.of, key, limit.on, limit.at))
+
+    def _optimised(self) -> Observable | None:
+        target = self.target
+        if target is None or (name := target.optimises) is None:
+            return None
+        is_named = name in self.catalogue.names
+        if name == "time" or (target.minimise == "temperature_max" and not is_named):
+            return None
+        if any(each.name == name and each.hold < math.inf for each in self.inputs):
+            raise InputError(
+                f"{target.key}: '{name}' changes in time. Give it hold = \"always\", or name a "
+                "quantity that is its integral."
+            )
+        try:
+            return self.catalogue(name, target.key)
+        except InputError as error:
+            raise InputError(str(error).replace(f"{target.key}.of:", f"{target.key}:")) from None
+
+    def _events_that_must_come(self) -> list[str]:
+        """One that is only to be late may as well never come."""
+        read = [(each.quantity, 1 not in each.bounds) for each in self.constraints]
+        is_longest = bool(self.target and self.target.maximise)
+        read += [(self.optimised, is_longest)] if self.optimised else []
+        names = [n for q, late in read if not (late and isinstance(q, Clock)) for n in q.events]
+        if self.is_timed and not (self.is_for_time and is_longest):
+            names += self.catalogue.stops[:1]
+        return list(dict.fromkeys(names))
+
+    def _on_events(self, *, is_batch: bool) -> list[PathConstraint]:
+        """An event that is due must have come by the end; one that stops a plan, no sooner."""
+        stops, found = self.catalogue.stops * self.is_timed, []
+        is_soonest = self.is_for_time and not (self.target and self.target.maximise)
+        for name in dict.fromkeys([*self.due, *stops]):
+            is_due, key = name in self.due, f"events.{name}"
+            may_be_past = is_due and (is_batch or (is_soonest and not self._ends_later))
+            may_be_past |= name not in stops
+            bounds = None if may_be_past else 0.0, 0.0 if is_due else None
+            limit = Limit(name, None, None, *bounds, when="end")
+            found.append(PathConstraint(key, limit, Shortfall(self.catalogue[name], key)))
+        return found
+
+    @property
+    def _ends_later(self) -> bool:
+        """Whether another limit at the end could keep a plan going after its event."""
+        return any(each.limit.when == "end" for each in self.constraints)
 
     @cached_property
     def front(self) -> Front | None:
@@ -83,6 +163,8 @@ class Goal:
             check(times)
         for constraint in self.constraints:
             constraint.check(times[1:] or times)
+        for point in self._set_points[sum(len(each.bounds) for each in self.constraints) :]:
+            point.check(times)
 
     def errors(self, time: float, temperature: Array, liquid: Array) -> dict[str, float]:
         """How far a state is from what is wanted at a time, in the user's units."""
@@ -102,20 +184,30 @@ class Goal:
         distance, place = self.front.furthest_stray(time, liquid)
         return {"stray": distance} | place_columns("stray", place)
 
-    def readings(self, step: StepOutputs, tallies: list[Tally]) -> dict[str, float]:
-        """By column, how far each limited quantity goes. This enters the step in the tallies."""
-        row, ranks = {}, self.stepper.symbols.ranks
+    def readings(
+        self, step: StepOutputs, tallies: list[Tally], *, is_last: bool = False
+    ) -> dict[str, float]:
+        """By column, each quantity that is named, followed or limited. It adds to the tallies."""
+        row = self.catalogue.readings(step, self.due if is_last else ())
+        ranks, time = self.stepper.symbols.ranks, float(step.after.time)
+        for index, (quantity, wanted) in enumerate(self.tracks):
+            row[f"track_{index}"] = float(quantity.single(step))
+            then = time - step.length / 2 * (quantity.is_rate and not step.is_start)
+            row[f"track_{index}_wanted"] = float(wanted([then])[0])
+        if (
+            self.optimised is not None
+            and self.target
+            and self.target.optimises not in (*row, *_TOTALS)
+        ):
+            row["optimised"] = float(self.optimised.single(step))
         tallies[:] = tallies or [constraint.tally(step.before) for constraint in self.constraints]
         for index, (constraint, tally) in enumerate(zip(self.constraints, tallies, strict=True)):
             values = constraint.quantity.values(step)
-            if constraint.quantity.accumulates:
-                values = values + tally.total
-                tally.total = float(values[0])
             tally.spread = max(tally.spread, ranks.max(np.abs(values - tally.usual[0])))
             for sign in constraint.bounds:
                 name = column(index, sign)
                 row[name] = sign * ranks.max(sign * values)
-                row[f"{name}_allowed"] = float(constraint.bound(sign, [float(step.after.time)])[0])
+                row[f"{name}_allowed"] = float(constraint.bound(sign, [time])[0])
                 row |= place_columns(name, constraint.quantity.place(values, sign))
         return row
 
@@ -165,4 +257,4 @@ class Goal:
 
 
 def column(index: int, sign: int) -> str:
-    return f"limit_{index}_{'max' if sign > 0 else 'min'}"
+    return f"limit_{index}_{side(sign)}"

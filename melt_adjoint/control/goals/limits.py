@@ -1,26 +1,21 @@
 """A limit on a quantity: what the user asks for, and the path constraint that it becomes."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ...arrays import Array
-from ...errors import InputError, suggestion
+from ...errors import InputError
 from ...physics.domain import Part
 from ...physics.fields import Field
-from ...physics.heat import Variables
-from ...physics.states import StateVariable
-from ...steps.given.checks import FieldCheck
 from ...steps.state import State
-from ...steps.stepper import Stepper
-from ...taping.quadrature.integrand import Integrand, coordinates_in
-from ...taping.tape import Values
-from .quantities import QUANTITIES
-from .quantities.base import Quantity, StepOutputs
-from .quantities.fields import UserQuantity
+from .quantities.base import Observable, start_of
+from .quantities.clock import Clock
+from .quantities.derived import Extreme
+from .questions import Subject, check_place
+from .set_points import SetPoint
 
 #: How far a bound may be exceeded, as a share of its range.
 TOLERANCE = 1e-3
@@ -33,9 +28,10 @@ class Limit:
     """Keeps a quantity between two bounds.
 
     Args:
-        of: "temperature", "temperature_rate", "melted_share", "power", "energy" or "heat_removed".
-            Or a `StateVariable`. Or a function of the variables ``v``, as for a term, that returns
-            a scalar form or an expression in UFL. A field is limited at each node.
+        of: A kind, such as "temperature", "melted_share" or "power"; or the name of a `Quantity`
+            or an `Event`. Or a `StateVariable`. Or a function of the variables ``v``, as for a
+            term, that returns a scalar form or an expression in UFL. A field is limited at each
+            node.
         on: A boundary or a region. By default it holds everywhere.
         at: A point, in place of ``on``.
         minimum: The least value, which may vary in time.
@@ -43,7 +39,7 @@ class Limit:
         when: "always" for after every step, or "end".
     """
 
-    of: str | StateVariable | Callable[[Variables], Any]
+    of: Subject
     on: Part | None = None
     at: Sequence[float] | None = None
     minimum: Field | None = None
@@ -51,13 +47,9 @@ class Limit:
     when: str = "always"
 
     def __post_init__(self) -> None:
-        is_own = isinstance(self.of, StateVariable) or callable(self.of)
-        if not is_own and self.of not in QUANTITIES:
-            raise InputError(f"of: '{self.of}' is unknown. {suggestion(self.of, QUANTITIES)}")
         if self.minimum is None and self.maximum is None:
             raise InputError("max: missing. Give min, max or both.")
-        if self.on is not None and self.at is not None:
-            raise InputError("at: give either this point, or a part with `on`.")
+        check_place(self.on, self.at)
         if self.when not in ("always", "end"):
             raise InputError(f"when: '{self.when}' must be 'always' or 'end'.")
 
@@ -69,51 +61,44 @@ class Tally:
     #: The values at the start from which its range counts, and how far from them it has gone.
     usual: list[float]
     spread: float = 0.0
-    #: The sum so far, of a quantity that accumulates.
-    total: float = 0.0
+
+
+def recalled_tallies(
+    stored: Sequence[Sequence[Any]], constraints: Sequence["PathConstraint"]
+) -> tuple[list[Tally], Mapping[str, float]]:
+    """With what the quantities remember, as far as the releases up to e231a35 kept it in these."""
+    pairs = zip(constraints, stored, strict=False)
+    sums = {c.quantity.memory[0]: t[2] for c, t in pairs if c.quantity.memory and len(t) > 2}
+    return [Tally(*tally[:2]) for tally in stored], sums
 
 
 class PathConstraint:
-    """A limit on the steps of one stepper. ``key`` names it in messages."""
+    """A limit on a quantity of one stepper. ``key`` names it in messages."""
 
-    def __init__(
-        self, key: str, limit: Limit, stepper: Stepper, quantity: Quantity | None = None
-    ) -> None:
-        self.key, self.limit, self._symbols = key, limit, stepper.symbols
-        kind = (
-            QUANTITIES[limit.of] if isinstance(limit.of, str) else partial(UserQuantity, limit.of)
-        )
-        self.quantity = quantity or kind(stepper, key, limit.on, limit.at)
-        self._checks: list[FieldCheck] = []
+    def __init__(self, key: str, limit: Limit, quantity: Observable) -> None:
+        fields = {-1: limit.minimum, 1: limit.maximum}
+        if isinstance(quantity, Extreme) and fields[-quantity.sign] is None:
+            quantity = quantity.operand  # Each node by itself has a slope, with no kink.
+        self.limit = replace(limit, when="end") if quantity.events else limit
+        self.key, self.quantity, self._ranks = key, quantity, quantity.stepper.symbols.ranks
         #: By sign, 1 for the greatest value and -1 for the least.
-        self.bounds: dict[int, Integrand] = {}
+        self.bounds = {
+            sign: SetPoint(quantity.stepper, field, f"{key}.{side(sign)}", quantity.allowed)
+            for sign, field in fields.items()
+            if field is not None
+        }
         #: By sign, some times and the share of its range by which a plan then keeps clear of it.
         self.margins: dict[int, tuple[Array, Array]] = {}
-        for sign, name, field in ((-1, "min", limit.minimum), (1, "max", limit.maximum)):
-            if field is None:
-                continue
-            given = stepper.problem.describe(field, f"{key}.{name}", **self.quantity.allowed)
-            expression = self._symbols.adopt(given.expression)
-            if coordinates_in(expression, self._symbols) & {"space", "field"}:
-                raise InputError(
-                    f"{given.name}: may vary in time, but not in space. Give each part a limit of "
-                    "its own."
-                )
-            self.bounds[sign] = Integrand(expression, self._symbols)
-            self._checks.append(FieldCheck(given, stepper.problem, self._symbols))
 
     def tally(self, start: State) -> Tally:
         """For a run from this state."""
         if not self.quantity.is_level:
             return Tally([0.0])
-        no_flux = Values(np.zeros_like(self.quantity.sizes))
-        values = self.quantity.values(StepOutputs(start, start, 1.0, no_flux))
-        return Tally(list(self._symbols.ranks.span(values)))
+        values = self.quantity.values(start_of(start))
+        return Tally(list(self._ranks.span(values)))
 
     def bound(self, sign: int, times: Sequence[float] | Array) -> Array:
-        bound, times = self.bounds[sign], np.asarray(times, dtype=float)
-        at = self._symbols.complete({}, [s for s in bound.inputs if s in self._symbols.originals])
-        return np.array(bound.values(at, np.zeros((1, 1)), times))
+        return self.bounds[sign](times)
 
     def margin(self, sign: int, times: Sequence[float]) -> Array:
         return np.interp(times, *self.margins.get(sign, (np.zeros(1), np.zeros(1))))
@@ -121,8 +106,14 @@ class PathConstraint:
     def check(self, times: Sequence[float]) -> None:
         """Refuse bounds that are not valid at the end of some step."""
         times = list(times[-1:] if self.limit.when == "end" else times)
-        for check in self._checks:
-            check(times)
+        for bound in self.bounds.values():
+            bound.check(times)
+        is_late = isinstance(self.quantity, Clock) and -1 in self.bounds
+        if is_late and (least := self.bound(-1, times)[-1]) > times[-1]:
+            raise InputError(
+                f"{self.key}.min: a run that ends at t = {times[-1]:g} cannot show that "
+                f"'{self.limit.of}' comes after {least:g}. Raise time.end."
+            )
         if len(self.bounds) == 2:
             for index in np.flatnonzero(self.bound(-1, times) > self.bound(1, times)):
                 raise InputError(
@@ -139,3 +130,7 @@ class PathConstraint:
             return np.full_like(allowed, self.quantity.fixed_range)
         sizes = np.abs(allowed[:, None] - np.array(usual)).max(axis=1)
         return np.where(sizes > _NO_RANGE * spread, sizes, spread or 1.0)
+
+
+def side(sign: int) -> str:
+    return "max" if sign > 0 else "min"

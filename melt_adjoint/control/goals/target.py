@@ -1,15 +1,36 @@
 """What a controller aims for."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 
 import ufl
 
-from ...errors import InputError, suggestion
+from ...errors import InputError
+from ...physics.domain import Part
 from ...physics.fields import Field, number
 from ...physics.heat import Variables
+from .questions import Subject, check_place
 
-MINIMISABLE = ("time", "energy", "heat_removed", "temperature_max")
+
+@dataclass(frozen=True)
+class Track:
+    """A set point for a quantity to follow, by least squares.
+
+    Args:
+        of: As for a `Limit`. Of a field, the mean counts.
+        value: The set point, which may vary in time.
+        on: A boundary or a region. By default, the whole body.
+        at: A point, in place of ``on``.
+    """
+
+    of: Subject
+    value: Field
+    _: KW_ONLY
+    on: Part | None = None
+    at: Sequence[float] | None = None
+
+    def __post_init__(self) -> None:
+        check_place(self.on, self.at)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,7 +41,10 @@ class Target:
         temperature: The field to aim for.
         solid_fraction: Likewise.
         melted: For a `Scheduler`: 1 where there should be liquid, and 0 elsewhere.
-        minimise: For a `Scheduler`: "time", "energy", "heat_removed" or "temperature_max".
+        minimise: For a `Scheduler`: "time"; "temperature_max", the peak over the whole run; any
+            other kind of quantity, or a named one, at the end; an event; or an input's name.
+        maximise: Likewise, in place of ``minimise``.
+        tracks: For a `Scheduler`: set points to follow.
         temperature_weight: Of the temperature's misfit.
         gradient_weight: Of that misfit's gradient.
         solid_fraction_weight: Of the solid fraction's misfit, or the front's.
@@ -33,6 +57,8 @@ class Target:
     solid_fraction: Field | None = None
     melted: Field | None = None
     minimise: str | None = None
+    maximise: str | None = None
+    tracks: Sequence[Track] = ()
     temperature_weight: float = 1.0
     gradient_weight: float = 1.0
     solid_fraction_weight: float = 1.0
@@ -41,20 +67,18 @@ class Target:
     terms: Sequence[Callable[[Variables], ufl.Form]] = ()
 
     def __post_init__(self) -> None:
-        if not self.is_tracked and self.minimise is None:
+        if not self.is_tracked and self.optimises is None:
             raise InputError(
-                "target: is empty. Give a temperature, a solid_fraction, melted or minimise."
+                "target: is empty. Give a temperature, a solid_fraction, melted, minimise, "
+                "maximise or a track."
             )
         if self.melted is not None and self.solid_fraction is not None:
             raise InputError("target.melted: give either this, or target.solid_fraction.")
-        if self.minimise not in (None, *MINIMISABLE):
+        if self.minimise is not None and self.maximise is not None:
+            raise InputError("target.maximise: give either this, or target.minimise.")
+        if self.optimises == "time" and self.is_tracked:
             raise InputError(
-                f"target.minimise: '{self.minimise}' is unknown. "
-                f"{suggestion(self.minimise, MINIMISABLE)}"
-            )
-        if self.minimise == "time" and self.is_tracked:
-            raise InputError(
-                "target.minimise: the least time is the whole target. Remove the others, and say "
+                f"{self.key}: the time is the whole target. Remove the others, and say "
                 "when the job is done by limits with when = 'end'."
             )
         for name in ("temperature", "gradient", "solid_fraction"):
@@ -68,4 +92,13 @@ class Target:
     def is_tracked(self) -> bool:
         """Whether it holds anything for the state to follow."""
         fields = self.temperature, self.solid_fraction, self.melted
-        return bool(self.terms) or any(field is not None for field in fields)
+        return bool(self.terms or self.tracks) or any(field is not None for field in fields)
+
+    @property
+    def optimises(self) -> str | None:
+        """What is to be least or greatest."""
+        return self.minimise or self.maximise
+
+    @property
+    def key(self) -> str:
+        return "target.maximise" if self.maximise else "target.minimise"

@@ -1,7 +1,7 @@
 """Hold a run's history against its goal: what was asked, what was reached, and what binds."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,9 @@ from ...arrays import Array, Mask, read
 from ...steps.state import State
 from .front import NEAR_CELLS
 from .goal import Goal, column
-from .limits import TOLERANCE, Tally
+from .limits import TOLERANCE, Tally, side
+from .set_points import track_span
+from .target import Track
 
 Entry = dict[str, Any]
 
@@ -36,13 +38,29 @@ def judge(
     }
 
 
+def answers_in(
+    row: Mapping[str, float], goal: Goal | None, more: Iterable[str] = (), peak: float = -math.inf
+) -> dict[str, float]:
+    """Those that a row of the history holds, if the temperature's ``peak`` before it is given."""
+    found = {name: row[name] for name in ("time", *(goal.catalogue.names if goal else ()), *more)}
+    for each in goal.inputs if goal else ():
+        if each.hold == math.inf or each.stages == 1:
+            found[each.name] = row[each.COLUMN + each.name]
+    if goal and goal.target and (name := goal.target.optimises) and name not in found:
+        found[name] = row.get("optimised", row.get({"energy": "energy_input"}.get(name, name), 0))
+        if goal.optimised is None:
+            found[name] = max(found[name], peak) if row["step"] > 1 else found[name]
+    return found
+
+
 def has_failed(verdict: Entry) -> bool:
-    """A limit is broken, or the front is far off though no limit holds it back.
+    """A limit is broken, or a front or a track is far off though no limit holds it back.
 
     Limits come before a target: one that gives way to them does as it was asked.
     """
     limits = verdict["limits"]
-    is_lost = any(t["key"] == "target.melted" and t["by_far"] for t in verdict["targets"])
+    followed = (t for t in verdict["targets"] if t["key"].startswith(("target.melted", "track")))
+    is_lost = any(target["by_far"] for target in followed)
     is_held = any(limit["binds"] for limit in limits)
     return not all(limit["met"] for limit in limits) or (
         is_lost and not is_held and not verdict["met"]
@@ -85,15 +103,44 @@ def _targets(
         # Where a temperature is only to be held, the heat that this takes sets the scale.
         capacity = goal.volume * goal.stepper.problem.leading_region.material.typical_heat_capacity
         yield missed("temperature", "temperature_error", max(moved / capacity / 10, 1e-9))
-    if target.minimise is not None:
-        name = {"energy": "energy_input"}.get(target.minimise, target.minimise)
+    for index, (track, (quantity, _)) in enumerate(zip(target.tracks, goal.tracks, strict=True)):
+        yield _track(history, index, track, history[f"track_{index}"][0] * quantity.is_level)
+    if (name := target.optimises) is not None:
+        if goal.optimised is None or goal.is_for_time:
+            reached = history["time" if goal.is_for_time else name][1:].max()
+        else:
+            built_in = {"energy": "energy_input"}.get(name, name)
+            found = (history[each] for each in ("optimised", name, built_in) if each in history)
+            reached = next(found)[-1]
         yield {
-            "key": "target.minimise",
-            "of": target.minimise,
-            "asked": "least",
-            "reached": float(history[name][1:].max()),
+            "key": target.key,
+            "of": name,
+            "asked": "greatest" if target.maximise else "least",
+            "reached": or_none(reached),
             "met": True,
         }
+
+
+def _track(history: Mapping[str, Array], index: int, track: Track, start: float) -> Entry:
+    time, wanted = history["time"], history[f"track_{index}_wanted"]
+    errors, span = np.abs(history[f"track_{index}"] - wanted)[1:], track_span(wanted, start)
+    error = math.sqrt(np.average(errors**2, weights=np.diff(time)))
+    return {
+        "key": f"track[{index}]",
+        "of": track.of,
+        "on": track.on,
+        "at": None if track.at is None else list(track.at),
+        "asked": 0.0,
+        "reached": error,
+        "allowed": _SHARE * span,
+        "met": error <= _SHARE * span,
+        "by_far": error > _BY_FAR * span,
+    } | _on_the_way(errors, time[1:])
+
+
+def or_none(value: float) -> float | None:
+    """For JSON. NaN stands for an event that has not come."""
+    return None if math.isnan(value) else float(value)
 
 
 def _on_the_way(errors: Array, times: Array) -> Entry:
@@ -143,7 +190,7 @@ def _limits(goal: Goal, history: Mapping[str, Array], tallies: Sequence[Tally]) 
                 "on": limit.on,
                 "at": None if limit.at is None else list(limit.at),
                 "when": limit.when,
-                "side": "max" if sign > 0 else "min",
+                "side": side(sign),
                 "column": name,
                 "asked": allowed[worst],
                 "varies": bool(np.ptp(allowed[first:])),
@@ -171,8 +218,10 @@ def _bounds(goal: Goal, history: Mapping[str, Array]) -> Iterator[Entry]:
 
     for each in goal.inputs:
         key, values = f"inputs.{each.name}", history[f"input_{each.name}"]
-        for side, bound in (("min", each.minimum), ("max", each.maximum)):
-            yield from entry(f"{key}.{side}", bound, values, each.maximum - each.minimum)
+        # Bounds that are far too wide must not make a value near one count as on it.
+        size = min(each.maximum - each.minimum, 100 * (np.abs(values).max() or math.inf))
+        for name, bound in (("min", each.minimum), ("max", each.maximum)):
+            yield from entry(f"{key}.{name}", bound, values, size)
         if each.hold < math.inf:
             rates = np.abs(np.r_[0, np.diff(values) / np.maximum(np.diff(time), each.hold)])
             yield from entry(f"{key}.max_rate", each.max_rate, rates, each.max_rate)

@@ -1,59 +1,143 @@
-"""A window in which the search chooses when some steps end."""
+"""A window in which the search chooses when some steps end: at each switch, and at its own end."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from ...arrays import Array
-from ...taping.replay import Dual
-from ..goals.limits import PathConstraint
-from .rollout import Fields, Stage
-from .simulation import Simulation
+from ...upstream import Indices
+from ..schedule import Schedule
+from ..variables.parameterisation import Settings, Stretches
+from ..variables.segmentation import segments
+from .rollout import Stage
 from .tracking import TrackingProblem
 
-_NUDGE = 1e-4  # Of a step, for the difference that gives the slopes by the end.
+_SLIVER = 1e-3  # Of a step. No switch cuts off less.
 
 
 class FreeTimeProblem(TrackingProblem):
-    """If it ``is_timed``, its last variable is its end."""
+    """After the settings, its variables are the times of switching, and if it ``is_timed`` its end.
+
+    A switch cuts its step in two. The switches of one input count in rising order.
+    """
+
+    @cached_property
+    def switches(self) -> list[tuple[Stretches, Indices]]:
+        """Each group in stages, with the variables that are the times between these."""
+        found, first = [], self.parameterisation.size
+        for group in (group for group in self.parameterisation.groups if group.is_staged):
+            found.append((group, first + np.arange(len(group.variables) - 1)))
+            first += len(group.variables) - 1
+        return found
+
+    @cached_property
+    def switch_count(self) -> int:
+        return sum(len(variables) for _, variables in self.switches)
 
     def plan(self, x: Array) -> Array:
-        within = self.parameterisation.nearest(x[self.parameterisation.index])
-        rows = [stage.settings.values for stage in self.stages(np.r_[within, x[len(within) :]])]
+        steps = self.parameterisation
+        within = x.copy()
+        for group in (group for group in steps.groups if not group.is_staged):
+            within[group.variables] = steps.nearest(x[steps.index])[group.variables]
+        rows = [stage.settings.values for stage in self.stages(within)]
         return np.clip(rows, self.space.low, self.space.high)
+
+    def ends(self, x: Array) -> list[float] | None:
+        return [stage.time for stage in self.stages(x)] if self.switch_count else None
 
     def end(self, x: Array) -> float:
         return float(x[-1]) if self.is_timed else self.times[-1]
 
+    def schedule(self, x: Array) -> Schedule:
+        times = [self.times[0], *(stage.time for stage in self.stages(x))]
+        return Schedule(np.array(times), self.plan(x))
+
+    def timetable(self, schedule: Schedule) -> Array:
+        """The variables of the settings and the switches that come nearest to a schedule."""
+        steps, times = self.parameterisation, np.array(self.times)
+        x = np.r_[steps.nearest(schedule.during(times)), np.zeros(self.switch_count)]
+        for place, (group, switches) in enumerate(self.switches):
+            column = schedule.settings[:, group.channels.columns.start]
+            levels, between = segments(schedule.times, column, len(group.variables))
+            low, high = (bounds[group.variables[:, 0]] for bounds in steps.bounds())
+            x[group.variables[:, 0]] = np.clip(levels, low, high)
+            # Two inputs that switch at the very same time would share one slope.
+            between = between + [2 * place * self._sliver(times, time) for time in between]
+            x[switches] = np.clip(between, times[0], times[-1])
+        return x
+
+    def by_lengths(self, x: Array, stages: Sequence[Stage], slopes: Array) -> Array:
+        """From a cost's slope by the length of each stage to its gradient by the variables."""
+        gradient = np.zeros(len(x))
+        for stage, slope in zip((each for each in stages if each.length), slopes, strict=True):
+            for variable in stage.moving:
+                gradient[variable] += slope if variable == stage.ends_at else -slope
+        return gradient
+
     def stages(self, x: Array) -> list[Stage]:
-        if not self.is_timed:
+        if not (self.is_timed or self.switch_count):
             return super().stages(x)
-        last = max(int(np.searchsorted(self.times, x[-1] - self.stepper.grid.slack)) - 1, 0)
-        return [*super().stages(x)[:last], self._last_stage(x, last, float(x[-1]))]
+        found, start, starts_at, times = [], self.times[0], None, np.array(self.times)
+        switched = self._switch_times(x)
+        for end, ends_at in (cuts := self._cuts(x, switched)):
+            step = int(np.clip(times.searchsorted((start + end) / 2) - 1, 0, len(times) - 2))
+            span, length = times[step + 1] - times[step], self.stepper.grid.length(start, end)
+            settings = self._staged(x, self.parameterisation.settings(x, step), switched, start)
+            stage = Stage(end, length, settings, end == cuts[-1][0], step, span, starts_at, ends_at)
+            found.append(self._blended(x, stage) if stage.is_last and self.is_timed else stage)
+            start, starts_at = end, ends_at
+        return found
 
-    def _last_stage(self, x: Array, step: int, end: float) -> Stage:
-        start, whole = self.times[step], self.times[step + 1] - self.times[step]
-        settings = self.parameterisation.settings(x, step, min((end - start) / whole + 1e-9, 1))
-        return Stage(end, self.stepper.grid.length(start, end), settings, is_last=True)
+    def _switch_times(self, x: Array) -> dict[int, float]:
+        """By variable, in rising order. Those that differ keep a sliver apart."""
+        times, found, latest = np.array(self.times), {}, (self.times[0], self.times[0])
+        for variable in sorted((int(v) for _, each in self.switches for v in each), key=x.item):
+            if (time := float(x[variable])) > latest[0]:
+                latest = time, max(time, latest[1] + self._sliver(times, time))
+            found[variable] = latest[1]
+        return found
 
-    def observe(self, run: Simulation, index: int, before: Fields, after: Fields) -> None:
-        """No derivative is taken by a step's length, so the last step is taken once more."""
-        super().observe(run, index, before, after)
-        if not self.is_timed or self.times[index + 1] < run.x[-1] - self.stepper.grid.slack:
-            return
-        end, (start, latest) = run.x[-1], self.times[index : index + 2]
-        nudge = _NUDGE * (latest - start) * (1 if end - start < latest - end else -1)
-        guess = {name: after[name].values for name in self.stepper.carried}
-        other = self.rollout.step(before, self._last_stage(run.x, index, end + nudge), None, guess)
-        for name in self.rollout.outputs:
-            here = after[name]
-            run.by_end[name] = slope = (other[name].values - here.values) / nudge
-            slopes = here.widened(run.width) + np.outer(run.last_variable, slope)
-            after[name] = Dual(here.values, slopes)
+    @staticmethod
+    def _sliver(times: Array, time: float) -> float:
+        step = int(np.clip(times.searchsorted(time), 1, len(times) - 1))
+        return _SLIVER * float(times[step] - times[step - 1])
 
-    def allowed(
-        self, constraint: PathConstraint, sign: int, x: Array, times: list[float]
-    ) -> tuple[Array, Array]:
-        allowed, slopes = super().allowed(constraint, sign, x, times)
-        if self.is_timed:
-            nudge = _NUDGE * min(times[-1] - self.times[0], self.stepper.time_step)
-            slopes[-1] = (allowed[-1] - constraint.bound(sign, [times[-1] - nudge])[0]) / nudge
-        return allowed, slopes
+    def _cuts(self, x: Array, switched: dict[int, float]) -> list[tuple[float, int | None]]:
+        """When each stage ends, and any variable that says so."""
+        times, end = np.array(self.times), self.end(x)
+        kept, cuts = times[1:] < end - self.stepper.grid.slack, dict[float, int | None]()
+        for variable, time in switched.items():
+            if times[0] < time < end - (sliver := self._sliver(times, time)):
+                kept &= np.abs(times[1:] - time) >= sliver
+                cuts.setdefault(time, variable)
+        cuts |= dict.fromkeys(times[1:][kept].tolist())
+        return [*sorted(cuts.items()), (end, len(x) - 1 if self.is_timed else None)]
+
+    def _staged(
+        self, x: Array, settings: Settings, switched: dict[int, float], time: float
+    ) -> Settings:
+        """With each input in stages at the level that it has from this time on."""
+        if not self.switch_count:
+            return settings
+        values, terms = settings.values.copy(), [(v.copy(), w) for v, w in settings.terms]
+        for group, switches in self.switches:
+            level = group.variables[sum(switched[each] <= time for each in switches), 0]
+            values[group.channels.columns] = x[level]
+            for variables, _ in terms:
+                variables[group.channels.columns] = level
+        return Settings(values, terms)
+
+    def _blended(self, x: Array, stage: Stage) -> Stage:
+        """A last step that is cut short goes only so far from the settings before it."""
+        steps, share = self.parameterisation, (stage.time - self.times[stage.step]) / stage.span
+        blend, none = (steps.settings(x, stage.step, s) for s in (min(share + 1e-9, 1), 0.0))
+        own = np.zeros(len(blend.values), dtype=bool)
+        for group, _ in self.switches:
+            own[group.channels.columns] = True
+        ((variables, _),) = stage.settings.terms
+        terms = [(np.where(own, variables, each), weights) for each, weights in blend.terms]
+        settings = Settings(np.where(own, stage.settings.values, blend.values), terms)
+        drift = np.where(own, 0, x[steps.index[stage.step]] - none.values) / stage.span
+        return replace(stage, settings=settings, drift=drift)

@@ -93,8 +93,9 @@ class Multistart:
             for x in self._other_levels(best.x, index):
                 with suppress(SolveError):
                     if not self.deadline.is_near() and self._differ(problem.evaluate(x), here):
-                        unseen.add(given.key)
                         best = self.better(best, x, margin)
+                        if index in problem.flat_groups.get(x.tobytes(), ()):
+                            unseen.add(given.key)
         return best, unseen
 
     def _other_levels(self, x: Array, index: int) -> Iterator[Array]:

@@ -24,7 +24,8 @@ from ...optimisers.program import (
 )
 from ...taping.replay import Arrays, Dual, stacked
 from ...taping.values import is_number
-from ..goals.limits import PathConstraint, Tally
+from ...upstream import Indices
+from ..goals.limits import PathConstraint, Tally, side
 from ..variables.parameterisation import Settings
 from .rollout import Fields, Rollout, Stage, Trajectory
 from .simulation import Loss, Residuals, Simulation
@@ -82,7 +83,7 @@ class ShootingProblem(NonlinearProgram):
         """One for each step."""
         times, length = self.times, self.stepper.grid.length
         return [
-            Stage(end, length(times[step], end), self.settings(x, step), step == len(times) - 2)
+            Stage(end, length(times[step], end), self.settings(x, step), end == times[-1], step)
             for step, end in enumerate(times[1:])
         ]
 
@@ -90,10 +91,17 @@ class ShootingProblem(NonlinearProgram):
         """Take in a step of a run that is to have derivatives, before its outputs are read."""
 
     def allowed(
-        self, constraint: PathConstraint, sign: int, x: Array, times: list[float]
-    ) -> tuple[Array, Array]:
-        """A bound at some times, and its slope by the last variable."""
-        return constraint.bound(sign, times), np.zeros(len(times))
+        self, constraint: PathConstraint, sign: int, x: Array, stages: Sequence[Stage]
+    ) -> tuple[Array, Indices, Array]:
+        """A bound at the end of some stages, any variable that moves it, and its slope by that."""
+        allowed = constraint.bound(sign, [stage.time for stage in stages])
+        variables, slopes = np.zeros(len(stages), np.intp), np.zeros(len(stages))
+        for index, stage in enumerate(stages):
+            if stage.ends_at is not None:
+                other, shift = stage.nudged(stage.ends_at)
+                variables[index] = stage.ends_at
+                slopes[index] = (constraint.bound(sign, [other.time])[0] - allowed[index]) / shift
+        return allowed, variables, slopes
 
     def evaluate(self, x: Array) -> Evaluation:
         return self.batch.evaluate(self, x) if self.batch else self.own_evaluation(x)
@@ -129,13 +137,12 @@ class ShootingProblem(NonlinearProgram):
         run, loss = self.latest, self._loss
         weights = self._weights(run, loss.gradients, multipliers)
         gradient = self._backward(run, self._trajectory, weights)
-        gradient[-1] += loss.by_last_variable
+        gradient += 0 if loss.direct is None else loss.direct
         for name, multiplier in multipliers.items():
             found = run.residuals[name]
-            part = np.array(np.vdot(multiplier, found.by_last_variable))
-            gradient[-1] += self._total(found.constraint.key, part)
-        for name in sorted(run.by_end.keys() & weights[-1].keys()):
-            gradient[-1] += self._total(name, np.array(weights[-1][name] @ run.by_end[name]))
+            part = np.zeros(len(run.x))
+            np.add.at(part, found.variables, multiplier.ravel() * found.by_variable)
+            gradient += self.ranks.total(part) if found.constraint.quantity.is_field else part
         return gradient
 
     def hessian_product(
@@ -144,10 +151,11 @@ class ShootingProblem(NonlinearProgram):
         """It is exact for the paper's cost, and leaves out the curvature of other quantities."""
         trajectory = Trajectory([], {}, {})
         run, loss = self.simulate(self.latest.x, direction[None], trajectory), self._loss
-        if trajectory.restarts or run.by_end:
+        if trajectory.restarts or trajectory.by_ends:
             raise InputError(
-                "solver.petsc.tao_type: there is no Hessian for the least time, or for a "
-                "control.horizon that is too long to keep on the tape. Use gradients alone, as "
+                "solver.petsc.tao_type: there is no Hessian for the least time, for stages, or "
+                "for a control.horizon that is too long to keep on the tape. Use gradients "
+                "alone, as "
                 "the default type does."
             )
         bending = {
@@ -165,11 +173,13 @@ class ShootingProblem(NonlinearProgram):
         loss, gradient, hessian = self.quadratic(run)
         values, slopes, groups = [np.zeros(0)], [np.zeros((0, len(x)))], [np.zeros(0, np.intp)]
         priorities: list[float] = []
+        places = np.array([stage.step for stage in run.stages if stage.length])
         for found in run.residuals.values():
-            steps = len(self.times) - 1 if found.constraint.limit.when == "always" else 1
+            is_always = found.constraint.limit.when == "always"
+            steps = len(self.times) - 1 if is_always else 1
             values.append(found.readings.values)
             slopes.append(found.readings.tangents.T)
-            groups.append(len(priorities) + _BLOCKS * found.steps // steps)
+            groups.append(len(priorities) + _BLOCKS * places[found.steps] * is_always // steps)
             priorities += [_priority(found.constraint) / min(_BLOCKS, steps)] * _BLOCKS
         rows = LinearConstraints(
             np.concatenate(values), np.vstack(slopes), np.concatenate(groups), np.array(priorities)
@@ -188,7 +198,7 @@ class ShootingProblem(NonlinearProgram):
     def quadratic(self, run: Simulation) -> tuple[Loss, Array, Array]:
         """The cost, with its gradient and Gauss-Newton's Hessian along a run's directions."""
         loss, hessian = self.loss(run), run.hessian
-        gradient = loss.by_last_variable * run.last_variable
+        gradient = np.zeros(run.width) if loss.direct is None else run.along(loss.direct)
         for name, weights in loss.gradients.items():
             jacobian = stacked(run.series[name], run.width).tangents
             gradient = gradient + jacobian @ weights
@@ -220,7 +230,7 @@ class ShootingProblem(NonlinearProgram):
         run.hessian = np.zeros((width, width))
         if trajectory is not None:
             trajectory.stages = stages
-        tangent = (lambda settings: settings.tangent(directions)) if width else None
+        tangent = (lambda stage: stage.tangent(directions)) if width else None
         readings: dict[tuple[str, int], list[Dual]] = defaultdict(list)
         origin = np.zeros(0)
         for index, after in enumerate(self.rollout.forward(before, stages, tangent, trajectory)):
@@ -251,6 +261,22 @@ class ShootingProblem(NonlinearProgram):
         run.last, run.residuals = before, dict(self._residuals(run, readings))
         return run
 
+    def excesses(self, x: Array, stages: list[Stage]) -> Iterator[tuple[Stage, dict[str, float]]]:
+        """Step by step, how far the limits are broken, by their ``when``. There are no slopes."""
+        start = self.start(x)
+        first = [Stage(self.times[0], 0.0, stages[0].settings)] * ("enthalpy" not in start)
+        for stage, after in zip(first + stages, self.rollout.forward(start, first + stages)):  # noqa: B905
+            worst = {"always": 0.0, "end": 0.0}
+            for constraint, tally in self._constraints if stage.length else ():
+                values, when = after[constraint.key].values, constraint.limit.when
+                for sign in constraint.bounds:
+                    allowed = constraint.bound(sign, [stage.time])
+                    over = self.ranks.max(sign * (values[constraint.quantity.nodes] - allowed))
+                    size = constraint.ranges(allowed, tally.usual, tally.spread)[0]
+                    worst[when] = max(worst[when], over / size)
+            if stage.length:
+                yield stage, worst
+
     def _residuals(
         self, run: Simulation, readings: Mapping[tuple[str, int], list[Dual]]
     ) -> Iterator[tuple[str, Residuals]]:
@@ -260,24 +286,25 @@ class ShootingProblem(NonlinearProgram):
                 values = np.reshape(run.values(key), (count, -1))[:, constraint.quantity.nodes]
                 travel = self.ranks.max(np.abs(values - tally.usual[0]))
                 self._spreads[key] = max(tally.spread, travel)
-            times = [stage.time for stage in run.stages[-count:]]
+            stages = run.stages[-count:]
             for sign in constraint.bounds:
                 parts = readings[key, sign]
                 steps = np.arange(count).repeat([len(part.values) for part in parts])
-                allowed, by_last = self.allowed(constraint, sign, run.x, times)
+                allowed, movers, moves = self.allowed(constraint, sign, run.x, stages)
                 ranges = partial(constraint.ranges, usual=tally.usual, spread=self._spreads[key])
                 found, factors = stacked(parts, run.width), sign / ranges(allowed)[steps]
                 values, slopes = (found.values - allowed[steps]) * factors, found.tangents * factors
-                if by_last.any():  # The range follows the bound.
+                movers, moves = movers[steps], moves[steps]
+                if moves.any():  # The range follows the bound.
                     nudge = 1e-6 * ranges(allowed)
                     widening = (ranges(allowed + nudge) - ranges(allowed)) / nudge
-                    by_last = -factors * by_last[steps] * (1 + sign * values * widening[steps])
-                    slopes += np.outer(run.last_variable, by_last)
-                else:
-                    by_last = np.zeros(len(steps))
-                values = values + constraint.margin(sign, times)[steps]
-                name = f"{key}.{'max' if sign > 0 else 'min'}"
-                yield name, Residuals(constraint, Dual(values, slopes), steps, factors, by_last)
+                    moves = -factors * moves * (1 + sign * values * widening[steps])
+                    if run.width:
+                        slopes += run.of_variables(movers) * moves
+                margins = constraint.margin(sign, [stage.time for stage in stages])
+                readings_over = Dual(values + margins[steps], slopes)
+                residuals = Residuals(constraint, readings_over, steps, factors, movers, moves)
+                yield f"{key}.{side(sign)}", residuals
 
     def _weights(
         self, run: Simulation, gradients: Mapping[str, Array], multipliers: Mapping[str, Array]
@@ -312,15 +339,14 @@ class ShootingProblem(NonlinearProgram):
         varied = {name: f.tangents for name, f in self.start(run.x).items() if len(f.tangents)}
         sweep = self.rollout.backward(trajectory, weights, changes, to_start=bool(varied))
         for stage, by_settings, by_start in sweep:  # noqa: B007
+            count = len(stage.settings.values)
             for variables, factors in stage.settings.terms:
-                gradient[variables] += factors * by_settings
+                gradient[variables] += factors * by_settings[:count]
+            gradient[stage.moving] += by_settings[count:]
         for name in sorted(varied.keys() & by_start.keys()):
             part, symbol = varied[name] @ by_start[name], self.stepper.state_symbols[name]
             gradient[: len(part)] += part if is_number(symbol) else self.ranks.total(part)
         return gradient
-
-    def _total(self, output: str, part: Array) -> Array:
-        return self.ranks.total(part) if self.rollout.outputs[output].is_field else part
 
 
 def _priority(constraint: PathConstraint) -> float:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from typing import Any
 
@@ -14,10 +14,10 @@ from ...steps.heat.rates import HeatRates
 from ...steps.state import State
 from ...steps.stepper import Stepper
 from ...taping.low_rank import TangentBasis
-from ...taping.operations import Scalar
-from ...taping.replay import Arrays, Dual, Replay, Sweep, on_tape
+from ...taping.replay import Arrays, Dual, Replay, Sweep, on_tape, stacked
 from ...taping.tape import values_of
-from ..goals.quantities.base import Quantity, StepOutputs
+from ...taping.values import is_number
+from ..goals.quantities.base import Observable, StepOutputs
 from ..variables.control_space import FLUX, ControlSpace
 from ..variables.inputs import set_to
 from ..variables.parameterisation import Settings
@@ -26,6 +26,7 @@ from ..variables.parameterisation import Settings
 TAPE_BYTES = 400_000_000
 _FIELDS_FOR_EACH_STEP = 12  # What a step leaves on the tape, in units of its carried state.
 _BYTES_OF_DATA = 100  # For each node and instant, of the data that vary in time.
+_NUDGE = 1e-4  # Of a step, for the difference that gives the slopes by its start and its end.
 _TIME, _LENGTH = "step.time", "step.length"
 
 #: The state and the outputs after a step, by name.
@@ -34,20 +35,20 @@ Fields = dict[str, Dual]
 
 @dataclass(frozen=True)
 class Output:
-    """What a rollout reads of its steps. One that ``accumulates`` is carried on as a sum.
+    """What a rollout reads of its steps. The numbers in its ``memory`` are carried on.
 
     ``when`` is "always", "end", "before the end", or "from the start" with the initial state too.
     """
 
     read: Callable[[StepOutputs], Any]
     when: str = "always"
-    accumulates: bool = False
+    memory: tuple[str, ...] = ()
     is_field: bool = False
 
     @classmethod
-    def of(cls, quantity: Quantity, when: str) -> "Output":
+    def of(cls, quantity: Observable, when: str) -> "Output":
         """As a search follows it."""
-        return cls(quantity.surrogate, when, quantity.accumulates, quantity.is_field)
+        return cls(quantity.surrogate, when, quantity.memory, quantity.is_field)
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,36 @@ class Stage:
     length: float
     settings: Settings
     is_last: bool = False
+    #: The step of the window in which it lies, and that step's length.
+    step: int = 0
+    span: float = 0.0
+    #: The variables that are its start and its end, if a search chooses them.
+    starts_at: int | None = None
+    ends_at: int | None = None
+    #: The slopes of its settings by its end.
+    drift: Array | float = 0.0
+
+    @property
+    def moving(self) -> list[int]:
+        return [variable for variable in (self.starts_at, self.ends_at) if variable is not None]
+
+    def nudged(self, variable: int) -> tuple["Stage", float]:
+        """With its start or its end moved a little within the step, and by how much."""
+        more = _NUDGE * self.span * (1 if self.length < self.span / 2 else -1)
+        if variable == self.starts_at:
+            return replace(self, length=self.length + more), -more
+        settings = replace(self.settings, values=self.settings.values + more * self.drift)
+        return replace(
+            self, time=self.time + more, length=self.length + more, settings=settings
+        ), more
+
+    def tangent(self, directions: Array | None) -> Array:
+        """Of its settings, and then of those of its ends that move."""
+        if not self.moving:
+            return self.settings.tangent(directions)
+        ends = Settings(np.zeros(len(self.moving)), [(np.array(self.moving), 1.0)])
+        parts = [Dual(each.values, each.tangent(directions)) for each in (self.settings, ends)]
+        return stacked(parts, max(len(part.tangents) for part in parts)).tangents
 
     def reads(self, output: Output) -> bool:
         if not self.length:
@@ -72,6 +103,8 @@ class Trajectory:
     stages: Sequence[Stage]
     sweeps: dict[int, Sweep]
     restarts: dict[int, Fields]
+    #: By stage, the slopes of all that it gives by each of its ends that moves.
+    by_ends: dict[int, list[Arrays]] = field(default_factory=dict)
 
 
 class Rollout:
@@ -81,7 +114,7 @@ class Rollout:
         self, stepper: Stepper, space: ControlSpace, outputs: Mapping[str, Output]
     ) -> None:
         self.stepper, self.space, self.outputs = stepper, space, dict(outputs)
-        sums = [name for name, output in outputs.items() if output.accumulates]
+        self._memory = sums = list({key: 0 for each in outputs.values() for key in each.memory})
         #: What a step hands to the next, and its value where a start does not give one.
         self._passed = {FLUX: np.zeros_like(stepper.volumes)} | dict.fromkeys(sums, np.zeros(1))
         self._carried = [*stepper.state_symbols, *[FLUX] * bool(space.actuator), *sums]
@@ -111,19 +144,23 @@ class Rollout:
         self,
         fields: Fields,
         stages: Sequence[Stage],
-        tangent: Callable[[Settings], Array] | None = None,
+        tangent: Callable[[Stage], Array] | None = None,
         trajectory: Trajectory | None = None,
     ) -> Iterator[Fields]:
-        """The fields after each stage. ``tangent`` gives the slopes of a stage's settings.
+        """The fields after each stage. ``tangent`` gives a stage's `Stage.tangent`.
 
         A long ``trajectory`` keeps its last segment, and the start of each other (Griewank, 1992).
         """
         segment, solved = self._segment(len(stages)), {}
         basis = TangentBasis(self.stepper.symbols.ranks)
-        reduced = None if tangent is None else lambda settings: basis.extended(tangent(settings))
+        reduced = None if tangent is None else lambda stage: basis.extended(tangent(stage))
         for index, stage in enumerate(stages):
             guess = None if trajectory is None else self._guesses.pop(stage.time, None)
-            before, fields = fields, self.step(fields, stage, reduced, guess)
+            before, by_ends = fields, list[Arrays]()
+            needs_slopes = not self.is_fresh and (tangent or trajectory) is not None
+            fields = self.step(fields, stage, reduced, guess, by_ends if needs_slopes else None)
+            if trajectory is not None and by_ends:
+                trajectory.by_ends[index] = by_ends
             if trajectory is not None and index >= len(stages) - segment:
                 replay = self._replays[bool(stage.length)]
                 trajectory.sweeps[index] = replay.sweep(with_tangent=tangent is not None)
@@ -146,6 +183,7 @@ class Rollout:
     ) -> Iterator[tuple[Stage, Array, Arrays]]:
         """From the last stage on, the weighted outputs' gradient by its settings and its start.
 
+        After that by the settings comes the one by each end that moves.
         With ``changes`` of the weights, it is how these change along the trajectory's tangent.
         """
         columns, sweeps = self.space.columns, dict(trajectory.sweeps)
@@ -155,25 +193,52 @@ class Rollout:
             if index not in sweeps:
                 sweeps = dict(self._recomputed(trajectory, index))
             varied = [*columns, *(self._carried if index or to_start else ())]
+            pull = self._handed_back(first, weights[index])
+            by_ends = [self._product(pull, slopes) for slopes in trajectory.by_ends.get(index, ())]
             first, second = self._replays[bool(stage.length)].adjoint(
                 sweeps.pop(index),
                 varied,
-                self._handed_back(first, weights[index]),
+                pull,
                 self._handed_back(second, changes[index] if changes else {}),
             )
             found, by_settings = second if changes else first, np.zeros_like(stage.settings.values)
             for name in columns.keys() & found.keys():
                 by_settings[columns[name]] = found[name]
-            yield stage, by_settings, found
+            yield stage, np.r_[by_settings, by_ends], found
 
     def step(
         self,
         before: Fields,
         stage: Stage,
-        tangent: Callable[[Settings], Array] | None = None,
+        tangent: Callable[[Stage], Array] | None = None,
         guess: Arrays | None = None,
+        by_ends: list[Arrays] | None = None,
     ) -> Fields:
-        """The state after one stage, and the outputs that it reads."""
+        """The state after one stage, and the outputs that it reads.
+
+        No derivative is taken by a step's length. So for ``by_ends``, the step is taken once more
+        for each end that moves, and first, so as to leave the tape at the step itself.
+        """
+        if by_ends is None or not stage.moving:
+            return self._step(before, stage, None if tangent is None else tangent(stage), guess)
+        others = []
+        for other, shift in map(stage.nudged, stage.moving):
+            others.append((found := self._step(before, other, None, guess), shift))
+            guess = {name: found[name].values for name in self.stepper.carried}
+        moves, count = None if tangent is None else tangent(stage), len(stage.settings.values)
+        after = self._step(before, stage, None if moves is None else moves[:, :count], guess)
+        for found, shift in others:
+            by_ends.append({n: (found[n].values - f.values) / shift for n, f in after.items()})
+        for name, here in after.items() if moves is not None else ():
+            assert moves is not None
+            added = Dual(here.values, moves[:, count:] @ [slopes[name] for slopes in by_ends])
+            width = max(len(here.tangents), len(moves))
+            after[name] = Dual(here.values, here.widened(width) + added.widened(width))
+        return after
+
+    def _step(
+        self, before: Fields, stage: Stage, tangent: Array | None, guess: Arrays | None
+    ) -> Fields:
         settings, columns, is_step = stage.settings, self.space.columns, bool(stage.length)
         known = {name: before[name] for name in self._carried if name in before}
         arguments: dict[str, Any] = {_TIME: stage.time, _LENGTH: stage.length or 1.0}
@@ -190,7 +255,7 @@ class Rollout:
         guess = guess or {name: arguments[name] for name in self.stepper.carried if is_step}
         values, slopes = replay(arguments, self._names(stage), guess), {}
         if tangent is not None:
-            by_settings = Dual(settings.values, tangent(settings))
+            by_settings = Dual(settings.values, tangent)
             moved = {
                 name: f for name, f in known.items() if len(f.tangents) and name in replay.reads
             }
@@ -204,6 +269,16 @@ class Rollout:
             read = (name for name, output in self.outputs.items() if stage.reads(output))
             self._wanted[key] = frozenset([*self._carried, *read])
         return self._wanted[key]
+
+    def _product(self, weights: Arrays, slopes: Arrays) -> float:
+        """Over all ranks."""
+        symbols, total = self.stepper.state_symbols, 0.0
+        for name in sorted(weights.keys() & slopes.keys()):
+            is_field = name == FLUX or (name in symbols and not is_number(symbols[name]))
+            is_field |= name in self.outputs and self.outputs[name].is_field
+            dot = self.stepper.symbols.ranks.dot if is_field else np.dot
+            total += float(dot(weights[name], slopes[name]))
+        return total
 
     def _handed_back(self, later: Arrays, own: Arrays) -> Arrays:
         carried = {name: later[name] for name in self._carried if name in later}
@@ -234,7 +309,7 @@ class Rollout:
 
     def _record_start(self, arguments: dict[str, Any]) -> dict[str, Any]:
         state = self.stepper.unchecked_start(arguments[_TIME])
-        start = StepOutputs(state, state, arguments[_LENGTH], arguments[FLUX])
+        start = StepOutputs(state, state, arguments[_LENGTH], arguments[FLUX], is_start=True)
         read = {
             n: out.read(start) for n, out in self.outputs.items() if out.when == "from the start"
         }
@@ -246,20 +321,12 @@ class Rollout:
         before, flux = self.space.apply(State(float(time) - float(length), fields), arguments)
         after = stepper.step_to(before, flux, time, length)
         rates = cache(lambda: self._heat_rates(before, after, flux, length))
-        step = StepOutputs(before, after, length, flux, rates, arguments[FLUX])
-        found = {**after.fields, FLUX: flux}
-        for name, output in self.outputs.items():
-            found[name] = output.read(step)
-            if output.accumulates:
-                add = Scalar(stepper.symbols, ["so far", "more"], _sum)
-                (found[name],) = add(arguments[name], found[name])
-        return found
+        earlier = {key: arguments[key] for key in self._memory}
+        step = StepOutputs(before, after, length, flux, rates, arguments[FLUX], earlier)
+        read = {name: output.read(step) for name, output in self.outputs.items()}
+        return {**after.fields, FLUX: flux} | read | earlier | step.kept
 
 
 def fields_of(state: State) -> Fields:
     """A state that does not depend on the variables."""
     return {name: Dual.fixed(values_of(field)) for name, field in state.fields.items()}
-
-
-def _sum(left: Array, right: Array) -> tuple[float, list[Array]]:
-    return float(left[0] + right[0]), [np.ones(1), np.ones(1)]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array
-from ...taping.replay import Arrays, Dual
+from ...taping.replay import Dual
 from ...upstream import Indices
 from ..goals.limits import PathConstraint
 from .rollout import Fields, Stage
@@ -19,7 +19,7 @@ Series = Mapping[str, list[Dual]]
 
 @dataclass(frozen=True)
 class Loss:
-    """A cost as a function of the series, each taken as one vector, and of the last variable.
+    """A cost as a function of the series, each taken as one vector, and of the variables.
 
     A curvature is a sparse matrix or a diagonal. ``size`` is that of a cost that matters, and a
     change of less than ``noise`` means nothing.
@@ -30,7 +30,8 @@ class Loss:
     size: float
     noise: float
     curvatures: Mapping[str, Any] = field(default_factory=dict)
-    by_last_variable: float = 0.0
+    #: Its gradient by the variables, where they act on it by no series.
+    direct: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -39,10 +40,12 @@ class Residuals:
 
     constraint: PathConstraint
     readings: Dual
-    #: For each: which of its steps it is of, and its slopes by the reading and the last variable.
+    #: For each: which of its steps it is of, and its slope by the reading.
     steps: Indices
     by_reading: Array
-    by_last_variable: Array
+    #: Likewise any variable that moves its bound, and its slope by that.
+    variables: Indices
+    by_variable: Array
 
 
 @dataclass
@@ -62,15 +65,16 @@ class Simulation:
     last: Fields = field(default_factory=dict)
     #: In a fresh run, the most that a solid fraction on this rank has changed.
     phase_change: float = 0.0
-    #: If the last variable is the end: the slope by it of each output of the last step.
-    by_end: Arrays = field(default_factory=dict)
 
     def values(self, name: str) -> Array:
         return np.concatenate([reading.values for reading in self.series[name]])
 
-    @property
-    def last_variable(self) -> Array:
-        """Its slopes."""
+    def of_variables(self, variables: Indices) -> Array:
+        """Their own slopes, a column for each."""
         if self.directions is None:
-            return (np.arange(self.width) == len(self.x) - 1).astype(float)
-        return self.directions[:, -1]
+            return (np.arange(self.width)[:, None] == variables).astype(float)
+        return self.directions[:, variables]
+
+    def along(self, gradient: Array) -> Array:
+        """From slopes by each variable to those along its directions."""
+        return gradient if self.directions is None else self.directions @ gradient

@@ -35,6 +35,7 @@ class Channels:
     max_rate: float = math.inf
     hold: float = 0.0
     start: float | None = None
+    resolution: float | None = None
 
 
 class ControlSpace:
@@ -131,4 +132,4 @@ class ControlSpace:
 def _channels(column: int, given: Input) -> Channels:
     bounds = given.minimum, given.maximum, given.first_guess
     pace = given.max_rate, given.hold, given.start
-    return Channels(given.key, slice(column, column + 1), np.ones(1), *bounds, *pace)
+    return Channels(given.key, slice(column, column + 1), np.ones(1), *bounds, *pace, given.resolution)

@@ -16,6 +16,12 @@ from ...steps.given.frozen import FrozenParameters
 
 #: From here on a bound is a way to write "none", as it is for IPOPT.
 _UNBOUNDED = 1e19
+_ROUNDING = 1e-9
+
+
+def multiple(count: float, resolution: float) -> float:
+    """As it would be typed: three times 0.1 is 0.3."""
+    return float(f"{count * resolution:.12g}") + 0.0
 
 
 def bound(value: float | None, name: str, sign: int) -> float:
@@ -59,7 +65,6 @@ class Input:
         stages: int | None = None,
         resolution: float | None = None,
     ) -> None:
-        self.stages, self.resolution = stages, resolution
         self.key = key = f"{self.SECTION}.{name}"
         self.name = name
         self._given = {"min": minimum, "max": maximum, "start": start, "max_rate": max_rate}
@@ -70,6 +75,8 @@ class Input:
             raise InputError(
                 f"{key}.min: {self.minimum:g} is above {key}.max, {self.maximum:g}. Swap them."
             )
+        self.resolution = None if resolution is None else self._narrowed_to(resolution)
+        self.stages = None if stages is None else self._checked(stages, hold, max_rate)
         self.start = None if start is None else number(start, f"{key}.start")
         if max_rate is not None:
             number(max_rate, f"{key}.max_rate", 0)
@@ -79,6 +86,33 @@ class Input:
             self.hold = number(hold, f"{key}.hold", 0, above=True)
         space = fd.FunctionSpace(mesh.mesh if isinstance(mesh, Domain) else mesh, "R", 0)
         self.value = fd.Function(space, name=name, val=self.first_guess)
+
+    def _narrowed_to(self, given: float) -> float:
+        """Move the bounds in to the nearest multiples of a resolution."""
+        resolution = number(given, f"{self.key}.resolution", 0, above=True)
+        low = float(np.ceil(self.minimum / resolution - _ROUNDING))
+        high = float(np.floor(self.maximum / resolution + _ROUNDING))
+        if low > high:
+            raise InputError(
+                f"{self.key}.resolution: no multiple of {resolution:g} lies between min and max. "
+                "Make it finer."
+            )
+        self.minimum, self.maximum = (multiple(count, resolution) for count in (low, high))
+        return resolution
+
+    def _checked(self, stages: int, hold: float | str | None, max_rate: float | None) -> int:
+        if not isinstance(stages, int | np.integer) or isinstance(stages, bool) or stages < 1:
+            raise InputError(f"{self.key}.stages: give a whole number from 1 on, not {stages!r}.")
+        if hold is not None:
+            raise InputError(
+                f"{self.key}.stages: chooses when it changes, and so does hold. Give only one."
+            )
+        if max_rate is not None:
+            raise InputError(
+                f"{self.key}.max_rate: a stage begins with a jump, which has no rate. Remove it, "
+                "or give a hold in place of stages."
+            )
+        return int(stages)
 
     def freeze(self, frozen: FrozenParameters) -> None:
         """Have a later change of its bounds, start, rate or hold refused."""

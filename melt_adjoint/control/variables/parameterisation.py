@@ -51,12 +51,15 @@ class Stretches:
     variables: Indices
     first_steps: Indices
     is_locked: bool  # Whether the first goes on with a stretch that has begun.
+    #: Whether a search chooses when its stretches change. Their first steps are then only a guess.
+    is_staged: bool = False
 
 
 class TimeParameterisation:
     """A variable for each channel and each stretch of steps between the ``times``.
 
     ``past`` has a row of settings for each of up to two steps before; the last was so long.
+    ``stages`` gives, by key, the number of stretches of a group that has no hold.
     """
 
     def __init__(
@@ -66,8 +69,10 @@ class TimeParameterisation:
         times: Sequence[float],
         past: Array = np.zeros((0, 0)),  # noqa: B008
         past_length: float = 0.0,
+        stages: Mapping[str, int] | None = None,
     ) -> None:
         self.space, self._grid, self._past = space, grid, past
+        self._stages = stages or {}
         self.times = np.array(times)
         self._lengths = self.times[1:] - self.times[:-1]
         self._past_length = past_length or self._lengths[0]
@@ -81,11 +86,15 @@ class TimeParameterisation:
         self.index = np.empty((len(self._lengths), len(space.low)), dtype=np.intp)
         for group, count, (starts, is_locked) in zip(space.groups, counts, found, strict=True):
             variables, places = places[:count].reshape(len(starts), -1), places[count:]
-            self.groups.append(Stretches(group, variables, starts, is_locked))
+            is_staged = group.key in self._stages
+            self.groups.append(Stretches(group, variables, starts, is_locked, is_staged))
             stretches = starts.searchsorted(np.arange(len(self.index)), "right") - 1
             self.index[:, group.columns] = variables[stretches]
 
     def _divided(self, group: Channels) -> tuple[Indices, bool]:
+        if group.key in self._stages:
+            count = min(self._stages[group.key], steps := len(self._lengths))
+            return np.arange(count) * steps // count, bool(len(self._past))
         if not group.hold:
             return np.arange(len(self._lengths)), False
         starts = np.r_[self.times[0] - self._past_length, self.times[:-1]] + self._grid.slack
@@ -103,13 +112,17 @@ class TimeParameterisation:
             return Settings(x[variables], [(variables, 1.0)])
         earlier = self.index[max(step - 1, 0)]
         weights, before = np.ones(len(variables)), x[earlier]
-        for group in (group for group in self.space.groups if group.hold <= self._grid.time_step):
+        for group in (each.channels for each in self.groups if self._is_blended(each)):
             if step:
                 weights[group.columns] = share
             elif self._before(group) is not None and group.max_rate < math.inf:
                 weights[group.columns], before[group.columns] = share, self._before(group)
         terms = [(variables, weights), (earlier, (1 - weights) * bool(step))]
         return Settings(weights * x[variables] + (1 - weights) * before, terms)
+
+    def _is_blended(self, group: Stretches) -> bool:
+        is_stepped = group.is_staged or group.channels.resolution
+        return group.channels.hold <= self._grid.time_step and not is_stepped
 
     def spread(self, by_group: Sequence[Array | float] | Array) -> Array:
         """From an entry for each group to one for each variable."""
@@ -179,7 +192,7 @@ class TimeParameterisation:
         past = past[:0] if group.channels.hold > self._grid.time_step else past
         before = self.times[0] - self._past_length * np.arange(len(past), 0, -1)
         times = np.r_[before, self.times[group.first_steps]]
-        if len(times) <= order:
+        if len(times) <= order or group.is_staged:
             return scipy.sparse.csr_array((0, size)), np.zeros(0)
         rows = scipy.sparse.eye_array(len(times), format="csr")
         for _ in range(order):

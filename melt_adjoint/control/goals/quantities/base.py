@@ -2,21 +2,22 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse
+from pyadjoint import AdjFloat
 
 from ....arrays import Array
 from ....physics.domain import Part
+from ....steps.extrapolation import weighted_sum
 from ....steps.sampling import probes
 from ....steps.state import State
 from ....steps.stepper import Stepper
 from ....taping.operations import WeightedSums
-from ....taping.quadrature.integrand import Integrand
 from ....taping.replay import Dual
-from ....taping.tape import values_of
+from ....taping.tape import Values, values_of
 
 
 @dataclass(frozen=True)
@@ -30,15 +31,54 @@ class StepOutputs:
     #: Gives the heat rates into the body, by the name of the side.
     heat_rates: Callable[[], Mapping[str, Any]] = dict
     flux_before: Any = None
+    #: By key, the numbers that the quantities remember from the step before, and for the next.
+    earlier: Mapping[str, Any] = field(default_factory=dict)
+    kept: dict[str, Any] = field(default_factory=dict)
+    #: Whether it stands for the start of a step, where nothing has been added to those yet.
+    is_start: bool = False
+    #: The step of which this is a view.
+    viewed: "StepOutputs | None" = None
+
+    @property
+    def whole(self) -> "StepOutputs":
+        """The step itself, over which a rate counts."""
+        return self.viewed or self
+
+    def recalled(self, key: str) -> Any:
+        return self.earlier.get(key, AdjFloat(0.0))
+
+    def remembered(self, key: str, update: Callable[["StepOutputs", Any], Any]) -> Any:
+        """A number that begins at 0. ``update`` takes a step and the number before it."""
+        if self.is_start:
+            return self.recalled(key)
+        if key not in self.kept:
+            self.kept[key] = update(self.whole, self.recalled(key))
+        return self.kept[key]
+
+    def memory(self) -> dict[str, float]:
+        """For the next step, off the tape."""
+        return {key: float(value) for key, value in {**self.earlier, **self.kept}.items()}
 
 
-class Quantity(ABC):
+def start_of(state: State) -> StepOutputs:
+    """The first instant of a run, before any heat has flowed."""
+    no_flux = Values(np.zeros_like(values_of(state.enthalpy)))
+    return StepOutputs(state, state, 1.0, no_flux, is_start=True)
+
+
+class Observable(ABC):
     """Something that is read of the whole body, of a part, or at a point. It is collective."""
 
     #: Whether it has a value at each node, and not one that all ranks hold.
     is_field = False
-    #: Whether it is the sum over the steps of what it reads.
-    accumulates = False
+    #: The keys of the numbers that it remembers, with those of any quantity that it reads.
+    memory: tuple[str, ...] = ()
+    #: The names of the events whose times it reads. With any, only its last value counts.
+    events: tuple[str, ...] = ()
+    #: Whether it is a mean over the step, and not a value at its end.
+    is_rate = False
+    #: Whether it is a temperature, which stands still while the body melts or freezes.
+    is_temperature = False
     #: Whether its range counts from its values at the start, and not from 0.
     is_level = False
     #: Its range, if that is the same for every bound.
@@ -47,7 +87,7 @@ class Quantity(ABC):
     def __init__(
         self, stepper: Stepper, key: str, on: Part | None = None, at: Sequence[float] | None = None
     ) -> None:
-        self._stepper, self._symbols, self._key = stepper, stepper.symbols, key
+        self.stepper, self._symbols, self.key = stepper, stepper.symbols, key
         self._ranks, domain = stepper.symbols.ranks, stepper.problem.domain
         self._boundary = self._region = None
         #: How much of it lies round each node: a volume, an area, or a share in a point.
@@ -79,9 +119,16 @@ class Quantity(ABC):
         """What a search follows in its place, if the exact value can be flat."""
         return self(step)
 
-    def within(self, bounds: Mapping[int, Integrand]) -> "Quantity":
-        """Itself, with a surrogate that may use these bounds, by their sign, to find a slope."""
-        return self
+    def single(self, step: StepOutputs, *, exactly: bool = True) -> Any:
+        """As one number: of a field, its mean."""
+        return self(step) if exactly else self.surrogate(step)
+
+    def _view(self, step: StepOutputs, *, of_start: bool, share: float = 0.0) -> StepOutputs:
+        """The state at either end of a step, with the clock at this share of the step."""
+        step = step.whole
+        (time,) = weighted_sum(self._symbols, [1.0, share - 1.0])(step.after.time, step.length)
+        state = State(time, (step.before if of_start else step.after).fields)
+        return replace(step, after=state, is_start=of_start, viewed=step)
 
     def values(self, step: StepOutputs) -> Array:
         return values_of(self(step))[self.nodes]

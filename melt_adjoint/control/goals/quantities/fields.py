@@ -1,30 +1,20 @@
-"""Quantities with a value at each node: the temperature, its rate, and a user's own."""
+"""Quantities with a value at each node: the temperature and its rate."""
 
 from abc import abstractmethod
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import ufl
-from ufl.core.expr import Expr
 
 from ....arrays import Array, node_coordinates, nodes_on
-from ....errors import InputError, about
-from ....physics.equation import user_form
-from ....physics.heat import Variables
-from ....physics.states import StateVariable
-from ....steps.stepper import Stepper
-from ....taping.nodal.functions import is_nodal
-from ....taping.operation import Operation
-from ....taping.operations import Integral, Nodal, Projection, WeightedSums
-from ....taping.quadrature.integrand import coordinates_in
+from ....physics.fields import present
+from ....taping.operations import Nodal, WeightedSum
 from ....taping.replay import Dual
-from .base import Quantity, StepOutputs
+from .base import Observable, StepOutputs
 
 _BLOCKS = 16  # Along each axis.
 
 
-class FieldQuantity(Quantity):
+class FieldObservable(Observable):
     """A quantity with a value at each node of its part, or one value between the nodes."""
 
     is_level = True
@@ -33,10 +23,10 @@ class FieldQuantity(Quantity):
     def field(self, step: StepOutputs) -> Any: ...
 
     def _prepare(self) -> None:
-        stepper, ranks, sizes = self._stepper, self._ranks, self.sizes
+        stepper, ranks, sizes = self.stepper, self._ranks, self.sizes
         self.is_field = not self._is_point
+        self._mean = WeightedSum(self._symbols, sizes / ranks.sum(sizes))
         if not self.is_field:
-            self._mean = WeightedSums(self._symbols, sizes[None] / ranks.sum(sizes))
             return
         is_in = sizes > 0 if self._boundary is None else nodes_on(stepper.space, self._boundary)
         self.nodes = np.flatnonzero(is_in)
@@ -47,7 +37,10 @@ class FieldQuantity(Quantity):
         self.count = int(ranks.sum(is_in))
 
     def __call__(self, step: StepOutputs) -> Any:
-        return self.field(step) if self.is_field else self._mean(self.field(step))[0]
+        return self.field(step) if self.is_field else self.single(step)
+
+    def single(self, step: StepOutputs, *, exactly: bool = True) -> Any:
+        return self._mean(self.field(step))[0]
 
     def place(self, values: Array, sign: int) -> Array:
         if not self.is_field:
@@ -69,21 +62,40 @@ class FieldQuantity(Quantity):
         return Dual(np.hstack([p.values for p in parts]), np.hstack([p.tangents for p in parts]))
 
 
-class Temperature(FieldQuantity):
+class Temperature(FieldObservable):
     """The temperature after a step."""
+
+    is_temperature = True
 
     def _prepare(self) -> None:
         super()._prepare()
-        self.allowed = {"is_temperature": True, "low": self._stepper.problem.absolute_zero}
+        self.allowed = {"is_temperature": True, "low": self.stepper.problem.absolute_zero}
 
     def field(self, step: StepOutputs) -> Any:
         return step.after.temperature
 
 
-class TemperatureRate(FieldQuantity):
+class MeanTemperature(Temperature):
+    """By mass; on a boundary, by area."""
+
+    def _prepare(self) -> None:
+        stepper, regions = self.stepper, self.stepper.problem.regions
+        if len(regions) > 1 and self._boundary is None and not self._is_point:
+            part = 1.0 if self._region is None else self._region
+            masses = [
+                present(each.material.usual(each.material.density).solid)
+                * stepper.integration_domains.sizes(None, within=part * each.cells)
+                for each in regions
+            ]
+            self.sizes = np.sum(masses, axis=0)
+        self._is_point = True
+        super()._prepare()
+
+
+class TemperatureRate(FieldObservable):
     """The change of the temperature over a step, per time."""
 
-    is_level = False
+    is_level, is_rate = False, True
 
     def _prepare(self) -> None:
         super()._prepare()
@@ -92,51 +104,5 @@ class TemperatureRate(FieldQuantity):
         self._rate = Nodal(symbols, [old, new, symbols.step], {rate: (new - old) / symbols.step})
 
     def field(self, step: StepOutputs) -> Any:
+        step = step.whole
         return self._rate(step.before.temperature, step.after.temperature, step.length)[0]
-
-
-class UserQuantity(FieldQuantity):
-    """A declared state; or the scalar form or the field that a function of the variables gives."""
-
-    def __init__(
-        self,
-        of: StateVariable | Callable[[Variables], Any],
-        stepper: Stepper,
-        key: str,
-        *place: Any,
-    ) -> None:
-        variables = stepper.variables()
-        with about(f"{key}.of"):
-            self._given: Any = (
-                variables[of.name] if isinstance(of, StateVariable) else of(variables)
-            )
-        super().__init__(stepper, key, *place)
-
-    def _prepare(self) -> None:
-        stepper, symbols, given, key = self._stepper, self._symbols, self._given, self._key
-        inputs = [symbols.time, symbols.step, stepper.equation.flux]
-        inputs += stepper.state_symbols.values()
-        self._operation: Operation
-        if isinstance(given, ufl.Form):
-            if self.sizes is not stepper.volumes:
-                raise InputError(f"{key}.of: is a form, whose measure says where. Remove on or at.")
-            self._operation = Integral(symbols, inputs, user_form(given, f"{key}.of", 0))
-            self._mean: Any = lambda number: [number]
-            return
-        if not isinstance(given, Expr) or given.ufl_shape:
-            raise InputError(
-                f"{key}.of: must return a scalar in UFL, such as `v.temperature**2`, or a form, "
-                "such as `v.temperature * dx`."
-            )
-        expression, output = symbols.adopt(given), symbols.variable("quantity")
-        self._is_point |= not coordinates_in(expression, symbols) & {"space", "field"}
-        super()._prepare()
-        if is_nodal(expression, symbols):
-            self._operation = Nodal(symbols, inputs, {output: expression})
-        else:
-            dx, sizes = stepper.problem.domain.dx(), stepper.integration_domains.sizes(None, 2)
-            self._operation = Projection(symbols, inputs, expression * output * dx, output, sizes)
-
-    def field(self, step: StepOutputs) -> Any:
-        after = step.after
-        return self._operation(after.time, step.length, step.flux, *after.fields.values())[0]

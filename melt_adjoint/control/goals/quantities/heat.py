@@ -6,34 +6,35 @@ import numpy as np
 
 from ....arrays import Array
 from ....errors import InputError
+from ....steps.extrapolation import weighted_sum
 from ....taping.operations import Scalar, WeightedSums
-from .base import Quantity, StepOutputs
+from .base import Observable, StepOutputs
 from .regional import RegionLaw
 
 
-class Power(Quantity):
+class Power(Observable):
     """Through a boundary, or into a region, the net heat flow. Otherwise all that enters."""
 
     #: 1 to count heat that enters, -1 for heat that leaves.
     _way = 1.0
+    is_rate = True
     _advice = " Only heat that enters counts. To limit cooling, name the boundary with `on`."
 
     def _prepare(self) -> None:
         if self._is_point:
-            raise InputError(f"{self._key}.at: no heat flows through a point. Use `on`.")
+            raise InputError(f"{self.key}.at: no heat flows through a point. Use `on`.")
         if self._boundary is None and self._region is None:
             self.allowed = {"low": 0, "advice": self._advice}
         if self._region is not None:
-            self._own = RegionLaw(self._stepper, self._region).enthalpy
+            self._own = RegionLaw(self.stepper, self._region).enthalpy
             self._held = WeightedSums(self._symbols, self.sizes[None])
-        sides = self._stepper.problem.sides
+        sides = self.stepper.problem.sides
         self._side = next((side.name for side in sides if side.number == self._boundary), None)
         if self._boundary is not None and self._side is None:
-            raise InputError(
-                f"{self._key}.on: that boundary is insulated. Name one that is heated."
-            )
+            raise InputError(f"{self.key}.on: that boundary is insulated. Name one that is heated.")
 
     def __call__(self, step: StepOutputs) -> Any:
+        step = step.whole
         if self._region is not None:
             terms = [self._held(*self._own(s.enthalpy))[0] for s in (step.before, step.after)]
         else:
@@ -47,14 +48,24 @@ class Power(Quantity):
             factors *= np.array([-1, 1]) / length
         elif self._side is None:
             factors *= factors * values >= 0
-        factors *= length if self.accumulates else 1
+        factors *= 1 if self.is_rate else length
         return float(factors @ values), [0 * length, *factors[:, None]]
 
 
 class Energy(Power):
     """The time integral of the `Power`."""
 
-    accumulates = True
+    is_rate = False
+
+    def _prepare(self) -> None:
+        super()._prepare()
+        self.memory, self._add = (f"{self.key}.sum",), weighted_sum(self._symbols, [1.0, 1.0])
+
+    def __call__(self, step: StepOutputs) -> Any:
+        return step.remembered(self.memory[0], self._sum)
+
+    def _sum(self, step: StepOutputs, so_far: Any) -> Any:
+        return self._add(so_far, super().__call__(step))[0]
 
 
 class HeatRemoved(Energy):
@@ -64,12 +75,14 @@ class HeatRemoved(Energy):
     _advice = " Heat that leaves counts as positive."
 
 
-class SuppliedPower(Quantity):
+class SuppliedPower(Observable):
     """The heat flow of the controlled flux alone."""
 
+    is_rate = True
+
     def _prepare(self) -> None:
-        controlled = self._stepper.problem.controlled
-        self.sizes = self._stepper.integration_domains.sizes(
+        controlled = self.stepper.problem.controlled
+        self.sizes = self.stepper.integration_domains.sizes(
             tuple(side.number for side in controlled)
         )
         self._sum = WeightedSums(self._symbols, self.sizes[None])

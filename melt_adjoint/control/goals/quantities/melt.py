@@ -9,7 +9,7 @@ from ....arrays import Array
 from ....errors import InputError
 from ....steps.state import State
 from ....taping.operations import Nodal, Scalar
-from .base import Quantity, StepOutputs
+from .base import Observable, StepOutputs
 from .regional import RegionLaw, melts_in_stages, sensible_excess
 
 #: In a search, how much the heat outside the melting range counts: everywhere, and where it is
@@ -17,11 +17,11 @@ from .regional import RegionLaw, melts_in_stages, sensible_excess
 _LEAK, _BEYOND_THE_ENDS = 2e-4, 0.1
 
 
-class LiquidVolume(Quantity):
+class LiquidVolume(Observable):
     """The volume that has melted; on a boundary, the area."""
 
     def _prepare(self) -> None:
-        stepper, self._own = self._stepper, None
+        stepper, self._own = self.stepper, None
         self.weights = self.sizes * (stepper.meltable_volumes > 0)
         if self._region is not None:
             cells = stepper.problem.melting_cells * self._region
@@ -30,7 +30,7 @@ class LiquidVolume(Quantity):
         elif self.sizes is stepper.volumes:
             self.weights = stepper.meltable_volumes
         if not self._ranks.sum(self.weights) > 0:
-            raise InputError(f"{self._key}: nothing there can melt. Name a part that does.")
+            raise InputError(f"{self.key}: nothing there can melt. Name a part that does.")
         self._sum = Scalar(self._symbols, [stepper.equation.solid_fraction], self._rule)
 
     def __call__(self, step: StepOutputs) -> Any:
@@ -62,12 +62,12 @@ class MeltedShare(LiquidVolume):
 
     def surrogate(self, step: StepOutputs) -> Any:
         (excess,) = self._excess(step.after.enthalpy)
-        fields = [self._stepper.equation.solid_fraction, self._stepper.equation.enthalpy]
+        fields = [self.stepper.equation.solid_fraction, self.stepper.equation.enthalpy]
         return Scalar(self._symbols, fields, self._sloped)(self._solid(step.after), excess)[0]
 
     @cached_property
     def _excess(self) -> Nodal:
-        return sensible_excess(self._stepper) if self._own is None else self._own.excess
+        return sensible_excess(self.stepper) if self._own is None else self._own.excess
 
     def _sloped(self, solid: Array, excess: Array) -> tuple[float, list[Array]]:
         """Heat outside the melting range counts a trace, so that the share always has a slope."""
