@@ -90,7 +90,7 @@ class Ranks:
                 result = job()
                 message = pickle.dumps((result, None))
             except BaseException as error:
-                self.comm.bcast(pickle.dumps((None, _sendable(error))))
+                self.comm.bcast(pickle.dumps((None, sendable(error))))
                 raise
             self.comm.bcast(message)
             return result
@@ -100,7 +100,7 @@ class Ranks:
         return result
 
 
-def _sendable(error: BaseException) -> BaseException:
+def sendable(error: BaseException) -> BaseException:
     """The error if it survives pickling, or else its words in the nearest class that does."""
     with suppress(Exception):
         return pickle.loads(pickle.dumps(error))

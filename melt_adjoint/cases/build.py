@@ -185,7 +185,8 @@ class _Assembly:
                 )
                 for side in ("below", "above")
             }
-            found.append(Event(name, **event.model_dump(exclude=set(sides)), **sides))
+            stop = event.stop and self._purpose == "run"  # A fit goes through all its readings.
+            found.append(Event(name, event.of, on=event.on, at=event.at, stop=stop, **sides))
         return found
 
     def _target(self) -> Target | None:

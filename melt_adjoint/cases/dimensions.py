@@ -67,6 +67,14 @@ def _subject_of_formula(case: dict[str, Any], given: dict[str, Any]) -> str | No
     )
 
 
+def is_temperature(case: dict[str, Any], name: str) -> bool:
+    """Whether an answer, or a column of the history, is a temperature or a difference of two."""
+    roles = (role(case, f"{section}.{name}") for section in _CHOSEN if name in case[section])
+    kind = next(roles, None) or kind_of(subject_of(case, name) or "")
+    is_probe = name.removeprefix("temperature_").isdecimal()
+    return is_probe or kind in ("temperature", "temperature_difference")
+
+
 def in_case_units(case: Any, extent: int | None = None) -> Any:
     """A copy of a case as it was read. The schema judges whatever else is wrong with it.
 

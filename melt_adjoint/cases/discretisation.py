@@ -1,7 +1,7 @@
 """The cells and the steps on which a case is solved, whether it gives them or leaves them open."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from .products import with_values
 from .schema import Case
 
 #: Where a run starts that is given no cells, by dimension, or no step: just enough to show a front.
-_FIRST_CELLS, _FIRST_STEPS = {1: 10, 2: 64, 3: 125}, 16
+_FIRST_CELLS, _FIRST_STEPS = {1: 20, 2: 64, 3: 125}, 16
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,7 @@ class Discretisation:
     step: float
     instants: tuple[float, ...]
     order: int
+    refine: int = 0
 
     @classmethod
     def of(cls, case: Case) -> Self:
@@ -38,7 +39,14 @@ class Discretisation:
             time.step or time.end / _FIRST_STEPS,
             tuple(time.instants or ()),
             time.order or (2 if case.accuracy else 1),
+            mesh.refine,
         )
+
+    @classmethod
+    def recalled(cls, stored: dict[str, Any]) -> Self:
+        """From its fields, as JSON has kept them."""
+        lists = {key: tuple(value) for key, value in stored.items() if isinstance(value, list)}
+        return cls(**stored | lists)
 
     def with_finer_cells(self, halvings: int = 1) -> Self:
         if self.cells is None:
@@ -55,7 +63,11 @@ class Discretisation:
         return replace(self, step=self.step / parts, instants=tuple(sorted({*ends, *later})))
 
     def applied(self, case: Case) -> Case:
-        mesh = {"cells": self.cells and list(self.cells), "halvings": self.halvings or None}
+        mesh: dict[str, Any] = {
+            "cells": self.cells and list(self.cells),
+            "halvings": self.halvings or None,
+        }
+        mesh["refine"] = self.refine
         time = {"step": self.step, "instants": list(self.instants) or None, "order": self.order}
         sections = {"mesh": case.mesh.model_copy(update=mesh)}
         return case.model_copy(update={**sections, "time": case.time.model_copy(update=time)})

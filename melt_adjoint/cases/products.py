@@ -28,6 +28,15 @@ class Product:
     def __hash__(self) -> int:
         return hash((self.scenario, *sorted(self.parameters.items())))
 
+    def without(self, name: str) -> "Product":
+        """With one parameter at its nominal value."""
+        return Product(self.scenario, {n: v for n, v in self.parameters.items() if n != name})
+
+    def __str__(self) -> str:
+        values = ", ".join(f"{name} = {value:.4g}" for name, value in self.parameters.items())
+        parts = [f"in scenarios.{self.scenario}"] * bool(self.scenario)
+        return ", ".join(parts + [f"with {values}"] * bool(values))
+
 
 def ranges_of(case: Case) -> dict[str, RangeSection]:
     found = case.parameters.items()

@@ -12,8 +12,8 @@ from typing import Any
 from tqdm import tqdm
 
 from ..results.accuracy import AccuracyText
-from ..results.folder import FITTED, REPORT, VERIFIED
-from ..results.sentences import VerdictText, fit_lines
+from ..results.folder import FITTED, REPORT, STAGES, VERIFIED
+from ..results.sentences import verdict_of
 from ..studies.observer import Observer
 from ..studies.stopping import PATIENCE, is_parallel
 from .console import complain, is_speaker, launcher_rank, say
@@ -47,6 +47,10 @@ class Terminal(Observer):
 
             yield reach
 
+    def refining(self, nodes: int, steps: int) -> None:
+        if is_speaker():
+            complain(f"Refining to {nodes:,} nodes and {steps:,} steps.")
+
     def finished(self, summary: dict[str, Any], folder: Path) -> None:
         totals = summary["totals"]
         say(f"Solved {totals['steps']} steps in {summary['solve_seconds']:.1f} s.")
@@ -54,11 +58,12 @@ class Terminal(Observer):
         say(f"At t = {totals['time']:g}: liquid volume {totals['liquid_volume']:.4g}{cost}.")
         for note in summary["notes"]:
             say(note)
-        if "goal" in summary:
-            verdict = VerdictText(summary)
-            say("\n  ".join([verdict.headline, *verdict.lines()]))
+        headline, lines = verdict_of(summary)
         if "unknowns" in summary:
-            say("\n  ".join([f"The fit is in {folder / FITTED}:", *fit_lines(summary)]))
+            headline = f"The fit is in {folder / FITTED}:"
+        say("\n  ".join([headline, *lines]))
+        if (folder / STAGES).exists():
+            say(f"The programme is in {folder / STAGES}")
         report = f"; open {folder / REPORT}" * summary["case"]["output"]["report"]
         say(f"Results are in {folder}{report}")
 

@@ -22,7 +22,6 @@ from .variables.jumps import inputs_in_jumps
 
 #: For a plan that chooses its end, a window is cut to so many times its length, or its guess's.
 _ROOM, _FIRST_ROOM = 1.15, 2.2
-_FAR_AWAY = -1e6  # A margin that puts a bound out of the way.
 
 
 class Planner(RecedingHorizon):
@@ -114,24 +113,32 @@ class Planner(RecedingHorizon):
         return SearchLevel(shorter, False) if level.is_coarse else None
 
     def _explain(self, deadline: Deadline) -> None:
-        """Note each input that is left anywhere, and each bound without which a plan exists."""
+        """Note each bound without which a plan exists, and each input that is left anywhere."""
+        if not self._feasible:
+            self._blame(deadline)
         problem, best = self._latest
-        flat, inputs = problem.flat_groups.get(best.x.tobytes(), ()), self.goal.inputs
-        idle = [
-            each.key for n, each in enumerate(inputs) if n in flat and each.minimum < each.maximum
-        ]
+        flat = problem.flat_groups.get(best.x.tobytes(), ())
+        inputs = (each for place, each in enumerate(self.goal.inputs) if place in flat)
+        idle = [each.key for each in inputs if each.minimum < each.maximum]
         if idle := [key for key in idle if key not in self._unseen]:
             self._findings["idle_inputs"] = idle
+
+    def _blame(self, deadline: Deadline) -> None:
+        """The deletion filter (Chinneck, 2008). What it finds is one more start."""
+        (problem, best), blamed = self._latest, []
         bounds = [(each, sign) for each in self.goal.constraints for sign in each.bounds]
-        if self._feasible or len(bounds) < 2:
-            return
-        blamed, before = self._findings.setdefault("blamed", []), problem.evaluations
-        for constraint, sign in bounds:
-            margins = constraint.margins
-            constraint.margins = margins | {sign: (np.zeros(1), np.full(1, _FAR_AWAY))}
-            self._optimiser.by_adjoint.move(None)
+        search, before = Multistart(problem, self._optimiser, deadline), problem.evaluations
+        for constraint, sign in bounds if len(bounds) > 1 else ():
             with suppress(SolveError):
-                if self._optimiser.minimise(problem, best.x, deadline).violation <= TOLERANCE:
+                with constraint.lifted(sign):
+                    self._optimiser.by_adjoint.move(None)
+                    without = search.descend(best.x)
+                if without.violation <= TOLERANCE:
                     blamed.append(f"{constraint.key}.{side(sign)}")
-            constraint.margins = margins
+                    best = search.better(best, without.x, 0.01)
+            if best.violation <= TOLERANCE:
+                break
         self._evaluations += problem.evaluations - before
+        self._take_up(problem, best, problem.times, 1)
+        if not self._feasible:
+            self._findings["blamed"] = blamed

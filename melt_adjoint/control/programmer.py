@@ -29,8 +29,8 @@ class Programmer(Planner):
 
     #: Whether a plan is rounded to each input's ``resolution``, and to times that can be typed.
     rounds = True
-    #: Whether a first plan in stages is held against a free schedule and a constant setting.
-    compares = True
+    #: Whether a plan in stages is held against a free one and a constant; by default, a first plan.
+    compares: bool | None = None
 
     def _search(self, state: State | None, end: float | None, deadline: Deadline) -> None:
         window, is_cold = self._window(state, end, self._past), self._plan_end == math.inf
@@ -46,16 +46,15 @@ class Programmer(Planner):
             if is_cold and was_feasible and not self._feasible:
                 self._from_a_constant(window, stages, deadline)
                 self._findings["too_few_stages"] = not self._feasible
-            if is_cold and self.compares:
-                self.compare(deadline)
+            if is_cold if self.compares is None else self.compares:
+                self._compare(deadline)
         if self.rounds:
             self._round()
         self._planned_with = self._parameters()
 
-    def compare(self, deadline: Deadline | None = None) -> None:
+    def _compare(self, deadline: Deadline) -> None:
         """Note what the latest plan, in stages, loses to a free one and gains over a constant."""
         problem, best = self._latest
-        deadline = deadline or Deadline(None, self._ranks)
         if not (problem.window.stages and self._feasible and self.goal.target):
             return
         window, stages = replace(problem.window, times=self._whole_times), problem.window.stages

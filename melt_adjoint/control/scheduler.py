@@ -27,6 +27,7 @@ from .goals.target import Target
 from .playback import Playback
 from .programmer import Programmer
 from .schedule import Schedule
+from .shooting.follower import Follower
 from .shooting.gradient_tests import across_the_range, gradient_test
 from .shooting.objective import Objective, papers_terms
 from .shooting.planning import PlanningProblem
@@ -188,6 +189,16 @@ class Scheduler(Programmer):
         """The latest plan, from its start to its end."""
         return self._schedule()
 
+    def work(self) -> dict[str, Any]:
+        """Of the search for the latest plan, what the first step's `Decision` would tell."""
+        counts = {"evaluations": self._evaluations, "failed_trials": self._failures}
+        return counts | {"converged": self._converged}
+
+    @property
+    def value(self) -> float:
+        """The cost of the latest plan."""
+        return self._latest[1].value
+
     def start_from_schedule(self, schedule: Schedule) -> None:
         """Have the next `begin` only improve a plan, which may be of another mesh and steps."""
         self._forget()
@@ -219,6 +230,10 @@ class Scheduler(Programmer):
         )
         playback.actuator = self.actuator
         return playback
+
+    def follower(self, *, is_coarse: bool) -> Follower:
+        """Its own product, to keep its limits under the plan of another."""
+        return Follower(self.goal, self._space.coarse if is_coarse else self._space)
 
     def _chooses_the_start(self) -> bool:
         return self.stepper.start_reads(each.value for each in self.goal.inputs)

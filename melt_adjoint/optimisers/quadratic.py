@@ -11,6 +11,7 @@ from .program import LinearConstraints
 
 #: Rounding may keep a badly scaled program from the first.
 _TOLERANCES = (1e-9, 1e-7)
+_LEAST_COST = 1e-10
 
 
 def best_step(
@@ -55,10 +56,9 @@ def best_step(
     norms = np.abs(matrix).max(axis=1, initial=0)
     moves = norms > 0
     linear = np.r_[slope, prices[used] * units]
-    scale = (
-        np.sqrt((np.abs(slope).max() + np.abs(curvature).max() + 1e-300) * np.abs(linear).max())
-        or 1.0
-    )
+    # Between the size of the cost and that of the prices, if there is a cost.
+    own, most = np.abs(slope).max() + np.abs(curvature).max(), np.abs(linear).max()
+    scale = np.sqrt(max(own, _LEAST_COST * most) * max(most, _LEAST_COST * own)) or 1.0
 
     solver = piqp.DenseSolver()
     bounded = np.hstack([matrix[moves] / norms[moves, None], np.zeros((moves.sum(), extra))])

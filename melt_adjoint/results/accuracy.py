@@ -1,6 +1,7 @@
 """What `verify` has found, in words."""
 
 import json
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -19,7 +20,11 @@ class AccuracyText:
 
     def __init__(self, summary: dict[str, Any], found: dict[str, Any]) -> None:
         self._summary, self._found, self._labels = summary, found, Labels(summary)
-        self._verdict = VerdictText(summary | {"goal": found["goal"]}) if "goal" in found else None
+        self._verdict = (
+            VerdictText(summary | {"goal": found["goal"], "answers": {}})
+            if "goal" in found
+            else None
+        )
 
     @property
     def is_good(self) -> bool:
@@ -36,6 +41,7 @@ class AccuracyText:
         )
 
     def lines(self) -> Iterator[str]:
+        yield from self._answers()
         yield from map(self._figure, FIGURES)
         if len(self._found["replays"]) == 2:
             yield "One halving cannot show convergence, so these bounds assume it, at first order."
@@ -44,7 +50,7 @@ class AccuracyText:
         if self._verdict is not None:
             goal = self._found["goal"]
             for target in goal["targets"]:
-                if target["key"] != "target.minimise":
+                if target["asked"] not in ("least", "greatest"):
                     missed = " That misses it." * (not target["met"])
                     yield f"On the finest replay: {self._verdict.target(target)}{missed}"
             for limit in goal["limits"]:
@@ -57,6 +63,21 @@ class AccuracyText:
         broken = [limit for limit in self._found["goal"]["limits"] if not limit["met"]]
         causes = " ".join(self._verdict.limit(limit) + self._margin(limit) for limit in broken)
         return f"the plan fails on the finest replay. {causes or 'target.melted is missed by far.'}"
+
+    def _answers(self) -> Iterator[str]:
+        amount, case = self._labels.amount, self._summary["case"]
+        for name, found in self._found.get("answers", {}).items():
+            if name == "time" or name in case.get("inputs", ()):
+                continue
+            value, best = (
+                "not there" if found[k] is None else amount(found[k], name, 5)
+                for k in ("value", "best")
+            )
+            if found["error"] is not None:
+                error = self._labels.difference(found["error"], name)
+                yield f"{name} is {value} ± {error}; the best estimate is {best}."
+            elif value != best:
+                yield f"{name} is {value}, but {best} on the finest replay. No bound is claimed."
 
     def _figure(self, name: str) -> str:
         figure, amount = self._found[name], self._labels.amount
@@ -79,6 +100,8 @@ class AccuracyText:
     def _margin(self, limit: dict[str, Any]) -> str:
         if limit["met"]:
             return ""
+        if "worst" in limit or limit["key"].startswith("events."):
+            return " Plan with an accuracy, or with a smaller one."
         if not limit["margin"]:
             return " No margin is known that would mend it: plan with finer cells and steps."
         amount, of = self._labels.amount, limit["of"]
@@ -87,4 +110,6 @@ class AccuracyText:
         if of == "melted_share" and not 0 <= safe <= 1:
             return f" The margin to plan with, {margin}, leaves no room: use finer cells and steps."
         setting = f": {limit['side']} = {amount(safe, of)}" * (not limit["varies"])
-        return f" Plan with a margin of {margin}{setting}."
+        if limit["margin"] > 100 * limit.get("tolerance", math.inf):
+            return " The mesh is far too coarse for it. Set accuracy = 0.01, and plan again."
+        return f" Set accuracy = 0.01, or plan with a margin of {margin}{setting}."

@@ -239,7 +239,7 @@ def _cost(run: StoredRun, labels: Labels) -> Figure:
 
 def _history(run: StoredRun, labels: Labels) -> Figure:
     history = run.history
-    probes = [name for name in history if name.startswith("temperature_") and name[-1].isdigit()]
+    probes = [name for name in history if name.removeprefix("temperature_").isdecimal()]
     flows = {
         name.removeprefix("heat_flow_"): name for name in history if name.startswith("heat_flow_")
     }

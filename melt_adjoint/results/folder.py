@@ -24,15 +24,16 @@ TABLES = (HISTORY, CONTROL, PENALTY, SCHEDULE)
 MEASURED = "measured.csv"
 FITTED = "fitted.toml"
 VERIFIED = "verify.json"
+STAGES = "stages.csv"
 #: What is written only once a run has ended.
-CONCLUSIONS = (MEASURED, FITTED, VERIFIED)
+CONCLUSIONS = (MEASURED, FITTED, VERIFIED, STAGES)
 CHECKPOINT = "checkpoint.h5"
 REPORT = "report.html"
 FRAMES = "frames"
 FIGURES = "figures"
 FIGURE_NAMES = (
     *("temperature", "solid_fraction", "flux", "flux_map", "cost", "penalty", "history"),
-    *("inputs", "limits", "front", "fit", "unknowns"),
+    *("inputs", "limits", "front", "fit", "unknowns", "quantities"),
 )
 
 # For each folder, the names of all that a run may write there.

@@ -23,7 +23,9 @@ def goal_figures(run: StoredRun, labels: Labels) -> dict[str, Figure]:
     if len(run.history.get("time", ())) > 1:
         if run.summary["case"].get("inputs"):
             figures["inputs"] = _inputs(run, labels)
-        if run.summary.get("goal", {}).get("limits"):
+        if run.summary["case"].get("quantities") or run.summary["case"].get("track"):
+            figures["quantities"] = _quantities(run, labels)
+        if _drawn_limits(run):
             figures["limits"] = _limits(run, labels)
         if "front_error" in run.history:
             figures["front"] = _front(run, labels)
@@ -51,8 +53,42 @@ def _inputs(run: StoredRun, labels: Labels) -> Figure:
     return figure
 
 
+def _quantities(run: StoredRun, labels: Labels) -> Figure:
+    case, history = run.summary["case"], run.history
+    columns = {name: name for name in case["quantities"]}
+    columns |= {f"track_{index}": track["of"] for index, track in enumerate(case["track"])}
+    (figure, grid), time = _grid(len(columns), labels), history["time"]
+    for axes, (column, name) in zip(grid, columns.items(), strict=True):
+        first = int(column != name)  # No heat has flowed before the first step.
+        axes.plot(time[first:], history[column][first:], linewidth=2, zorder=3)
+        if f"{column}_min" in history:
+            axes.fill_between(time, history[f"{column}_min"], history[f"{column}_max"], alpha=0.2)
+        if f"{column}_wanted" in history:
+            axes.plot(time, history[f"{column}_wanted"], **ASKED, zorder=4)
+        for event in (event for event in case["events"] if history[event][-1] >= 0):
+            axes.axvline(history[event][-1], color="0.6", linewidth=1)
+            place = (history[event][-1], 0.98), ("data", "axes fraction")
+            axes.annotate(
+                f"{event} ",
+                place[0],
+                xycoords=place[1],
+                rotation=90,
+                ha="right",
+                va="top",
+                color="0.4",
+            )
+        axes.set(ylabel=labels.of(name), xlim=(0, time[-1] * 1.02))
+    return figure
+
+
+def _drawn_limits(run: StoredRun) -> list[dict[str, Any]]:
+    """Those of the user's own that the nominal run has a curve for."""
+    limits = run.summary.get("goal", {}).get("limits", ())
+    return [e for e in limits if e["column"] in run.history and not e["key"].startswith("events.")]
+
+
 def _limits(run: StoredRun, labels: Labels) -> Figure:
-    limits, time = run.summary["goal"]["limits"], run.history["time"][1:]
+    limits, time = _drawn_limits(run), run.history["time"][1:]
     figure, grid = _grid(len(limits), labels)
     for axes, limit in zip(grid, limits, strict=True):
         values, allowed = (run.history[limit["column"] + end][1:] for end in ("", "_allowed"))
@@ -72,7 +108,7 @@ def _limits(run: StoredRun, labels: Labels) -> Figure:
         words = [limit["key"], *([] if place is None else [place]), limit["side"]]
         words += ["at the end"] * (limit["when"] == "end") + ["broken"] * (not limit["met"])
         axes.set_title(", ".join(map(str, words)), fontsize="medium")
-        axes.set_ylabel(labels(limit["of"].replace("_", " ")))
+        axes.set_ylabel(labels.of(limit["of"]))
     return figure
 
 

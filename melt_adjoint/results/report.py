@@ -11,13 +11,17 @@ from . import folder as names
 from .accuracy import AccuracyText
 from .figures import render_figures
 from .labels import Labels
-from .sentences import VerdictText, fit_lines
+from .sentences import VerdictText, verdict_of
 from .slider import data_url, layered_pictures
 from .stored import StoredRun, classed_warnings, dotted
 
 _SECTIONS = {
     "fit": ("The fit", "Where the model is right, the residuals are noise with no pattern."),
     "unknowns": ("The histories found", "The band is two standard errors."),
+    "quantities": (
+        "The quantities",
+        "Each event is a grey line, and a set point is dashed and red.",
+    ),
     "inputs": ("The schedule", "Each input, with its bounds in red. schedule.csv has the numbers."),
     "limits": ("The limits", "Each limit is red, and the margin to it is shaded green."),
     "front": ("The front and the wanted one", "The wanted front is dashed and red."),
@@ -48,7 +52,14 @@ def write_report(run: StoredRun, *, keeps_figures: bool = False) -> None:
             picture = f'<img class="plot" alt="{title}" src="{data_url(figures[name])}">'
             sections.append(f'<h2>{title}</h2><p class="note">{note}</p>{picture}')
     if run.frames:
-        of_the_goal = {"fit", "unknowns", "inputs", "limits", "front"} & figures.keys()
+        of_the_goal = {
+            "fit",
+            "unknowns",
+            "quantities",
+            "inputs",
+            "limits",
+            "front",
+        } & figures.keys()
         sections.insert(len(of_the_goal), _front(run, labels))
     alerts = "".join(f"<li>{escape(alert)}</li>" for alert in _alerts(run))
     kind = "Optimal control" if "evaluations" in run.history else "A simulation"
@@ -77,16 +88,13 @@ def write_report(run: StoredRun, *, keeps_figures: bool = False) -> None:
 
 def _verdict(run: StoredRun) -> str:
     summary = run.summary
-    if "unknowns" in summary:
-        is_sure = all(found["determined"] for found in summary["unknowns"].values())
-        return _box("Found, with standard errors:", fit_lines(summary), is_good=is_sure)
-    if "goal" not in summary:
+    if not {"unknowns", "goal", "answers"} & summary.keys():
         return ""
-    verdict = VerdictText(summary)
-    lines = [*verdict.lines()]
+    headline, lines = verdict_of(summary)
     if summary["status"] == "missed":
-        lines.insert(0, (cause := verdict.failure())[0].upper() + cause[1:])
-    return _box(verdict.headline, lines, is_good=summary["goal"]["met"])
+        lines.insert(0, (cause := VerdictText(summary).failure())[0].upper() + cause[1:])
+    is_sure = all(found["determined"] for found in summary.get("unknowns", {}).values())
+    return _box(headline, lines, is_good=is_sure and summary.get("goal", {}).get("met", True))
 
 
 def _accuracy(run: StoredRun) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from itertools import combinations
 from typing import Any
 
+from .answers import AnswersText
 from .labels import Labels
 
 Entry = dict[str, Any]
@@ -14,17 +15,18 @@ _ROUNDING = 1e-2  # Of a tolerance. So near to a bound of 0, a value is not wort
 _NEXT_TO_NONE = 1e-3  # Of the heat that flows the other way.
 _SUBJECTS = {
     "temperature": "the temperature",
+    "temperature_mean": "the mean temperature",
+    "temperature_min": "the lowest temperature",
+    "temperature_max": "the highest temperature",
+    "temperature_spread": "the spread of the temperature",
+    "liquid_volume": "the liquid volume",
+    "solid_volume": "the solid volume",
+    "heat_flow": "the heat flow",
     "temperature_rate": "the temperature's rate",
     "melted_share": "the melted share",
     "power": "the power",
     "energy": "the energy",
     "heat_removed": "the heat removed",
-}
-_LEAST = {
-    "time": "time",
-    "energy": "energy",
-    "heat_removed": "heat removed",
-    "temperature_max": "peak temperature",
 }
 #: Each of these counts the heat that flows one way, and none of what flows the other.
 _OTHER_WAY = {"energy": "heat_removed", "heat_removed": "energy"}
@@ -35,7 +37,8 @@ class VerdictText:
 
     def __init__(self, summary: dict[str, Any]) -> None:
         self._goal, self._case, self._labels = summary["goal"], summary["case"], Labels(summary)
-        self._totals = summary["totals"]
+        self._totals, self._answers = summary["totals"], AnswersText(summary)
+        self._search, self._has = self._totals.get("search", {}), summary.get("answers", {})
         self._doubts = list(self._reasons_for_doubt())
 
     def _reasons_for_doubt(self) -> Iterator[str]:
@@ -44,7 +47,9 @@ class VerdictText:
         yield from _setbacks(totals)
         horizon = self._case.get("control", {}).get("horizon", "full")
         if horizon != "full":
-            if "minimise" in self._case.get("target", {}) and horizon < totals["steps"]:
+            if {"minimise", "maximise"} & self._case.get("target", {}).keys() and horizon < totals[
+                "steps"
+            ]:
                 yield f"Each search looked only control.horizon = {horizon} steps ahead."
         elif "evaluations" in totals and totals.get("extended_at", math.inf) < totals["time"]:
             yield (
@@ -63,9 +68,12 @@ class VerdictText:
         """What was asked and what was reached, what binds, and what it took."""
         amount = self._labels.amount
         yield from map(self.target, self._goal["targets"])
+        yield from self._answers.lines(*(each["of"] for each in self._optima))
         yield from self._doubts
+        yield from self._findings()
         for limit in self._goal["limits"]:
-            yield self.limit(limit)
+            if not (limit["met"] and limit["key"].startswith("events.")):
+                yield self.limit(limit)
         for bound in self._goal["bounds"]:
             yield f"{self._bound(bound)} binds {self._when(bound['binds'])}."
         if "energy_input" in self._totals:
@@ -88,6 +96,68 @@ class VerdictText:
                 "sooner: write the region that should be liquid."
             )
 
+    @property
+    def _optima(self) -> list[Entry]:
+        return [each for each in self._goal["targets"] if each["asked"] in ("least", "greatest")]
+
+    def _findings(self) -> Iterator[str]:
+        """What the search has learnt besides its plan."""
+        search, amount = self._search, self._labels.amount
+        aim = self._noun(self._optima[0]) if self._optima else "error"
+        if self._goal["targets"] and any(
+            not each["key"].endswith("imise") for each in self._goal["targets"]
+        ):
+            aim = "error"
+
+        def against(ratio: float) -> str:
+            if abs(ratio - 1) < 1e-3:
+                return f"the same {aim}"
+            return f"{abs(ratio - 1):.1%} {'more' if ratio > 1 else 'less'} {aim}"
+
+        if "free" in search:
+            yield f"A free schedule, in place of the stages, would give {against(search['free'])}."
+        if search.get("constant"):
+            values = ", ".join(f"{n} = {amount(v, n, 3)}" for n, v in search["constants"].items())
+            yield f"The best constant setting, {values}, would give {against(search['constant'])}."
+        elif "constant" in search:
+            yield "No constant setting was found that keeps the limits."
+        if costliest := search.get("costliest"):
+            sense = -1 if self._optima and self._optima[0]["asked"] == "greatest" else 1
+            yield (
+                f"The range of {costliest['parameter']} costs the most: its nominal value alone "
+                f"would give {against(1 - sense * costliest['saving'])}."
+            )
+        for key in search.get("idle_inputs", ()):
+            yield (
+                f"{key} has no effect on the goal near this plan, so its value is no optimum: "
+                "others would do as well."
+            )
+
+    def _noun(self, entry: Entry) -> str:
+        of = entry["of"]
+        if of in self._case.get("events", {}):
+            return f"time until {of}"
+        if of in self._case.get("quantities", {}):
+            return of
+        is_peak = (of, entry["asked"]) == ("temperature_max", "least")
+        return "peak temperature" if is_peak else _subject_of(of).removeprefix("the ")
+
+    def _why_no_plan(self) -> str:
+        search = self._search
+        if search.get("too_few_stages"):
+            return " A free schedule can keep them, so allow more stages."
+        if search.get("too_coarse"):
+            return " Without the rounding a plan keeps them, so give a finer resolution."
+        bounds = {f"{each['key']}.{each['side']}": each for each in self._goal["limits"]}
+        blamed = [
+            f"{name} ({self._demand(bounds[name])})"
+            for name in search.get("blamed", ())
+            if name in bounds
+        ]
+        return f" To blame is {' or '.join(blamed)}: without it, a plan keeps the rest." * bool(
+            blamed
+        )
+
     def misses(self) -> list[str]:
         """A warning for each target that was missed."""
         cause = "No bound or limit binds: heat elsewhere, allow more time, or look further ahead."
@@ -102,7 +172,7 @@ class VerdictText:
     def failure(self) -> str:
         """Why the goal was not met, and what stands against it."""
         broken = [limit for limit in self._goal["limits"] if not limit["met"]]
-        causes = " ".join(map(self.limit, broken)) or "target.melted is out of reach."
+        causes = " ".join(map(self.limit, broken)) or f"{self._missed} is out of reach."
         if "evaluations" not in self._totals:
             return f"the goal was not met. {causes}"
         others = [self._holding()] if self._holding() else []
@@ -112,7 +182,11 @@ class VerdictText:
         opening = "no plan can keep all the limits" if broken else "the goal was not met"
         if broken and self._doubts:
             opening = "no plan was found that keeps all the limits"
-        return f"{opening}. {causes}{conflict} The closest plan is kept."
+        return f"{opening}. {causes}{self._why_no_plan()}{conflict} The closest plan is kept."
+
+    @property
+    def _missed(self) -> str:
+        return next(each["key"] for each in self._goal["targets"] if not each["met"])
 
     def _holding(self) -> str:
         limits = [limit for limit in self._goal["limits"] if limit["met"] and limit["binds"]]
@@ -123,12 +197,16 @@ class VerdictText:
         def amount(name: str, digits: int = 2) -> str:
             return self._labels.amount(entry[name], entry["of"], digits)
 
-        if entry["of"] in _LEAST:
-            if not all(limit["met"] for limit in self._goal["limits"]):
-                return f"The {_LEAST[entry['of']]} of the closest plan is {amount('reached', 4)}."
-            if self._doubts:
-                return f"The {_LEAST[entry['of']]} of this plan is {amount('reached', 4)}."
-            return f"The least {_LEAST[entry['of']]} is {amount('reached', 4)}."
+        if entry["asked"] in ("least", "greatest"):
+            return self._optimum(entry)
+        if entry["key"].startswith("track"):
+            error, largest = (
+                self._labels.difference(entry[n], entry["of"]) for n in ("reached", "largest")
+            )
+            return (
+                f"{entry['key']}, {self._subject(entry)}, follows its set point to {error} rms, "
+                f"and is {largest} off at its worst time, {self._labels.time(entry['time'])}."
+            )
         if entry["of"] == "temperature_error":
             return f"The temperature ends {amount('reached', 3)} from the wanted one (rms)."
         text = f"The front ends {amount('reached')} from the wanted one."
@@ -140,6 +218,24 @@ class VerdictText:
             )
         return f"{text} {self._stray(entry['stray'])}" if "stray" in entry else text
 
+    def _optimum(self, entry: Entry) -> str:
+        of, noun = entry["of"], self._noun(entry)
+        if entry["reached"] is None:
+            return f"With this plan, {of} does not come by the end."
+        value = self._labels.amount(entry["reached"], of)
+        if (answer := self._has.get(of)) and answer["value"] is not None:
+            value = self._answers.amount(of) + self._answers.span(of)
+        if not all(limit["met"] for limit in self._goal["limits"]):
+            return f"The {noun} of the closest plan is {value}."
+        if self._doubts:
+            return f"The {noun} of this plan is {value}."
+        return f"The {entry['asked']} {noun} is {value}."
+
+    def _subject(self, entry: Entry) -> str:
+        of, place = entry["of"], f" on {entry['on']}" if entry["on"] is not None else ""
+        subject = f"the time of {of}" if of in self._case.get("events", {}) else _subject_of(of)
+        return subject + place + f" at {entry['at']}" * bool(entry["at"])
+
     def _stray(self, stray: Entry) -> str:
         labels = self._labels
         first = f", and is first astray at {labels.time(stray['first_time'])}"
@@ -150,15 +246,40 @@ class VerdictText:
         )
 
     def _demand(self, limit: Entry) -> str:
-        place = f" on {limit['on']}" if limit["on"] is not None else ""
-        place += f" at {limit['at']}" * bool(limit["at"]) + " at the end" * (limit["when"] == "end")
+        if limit["key"].startswith("events."):
+            return (
+                f"{limit['of']} {'coming by' if limit['side'] == 'max' else 'not before'} the end"
+            )
+        is_event = limit["of"] in self._case.get("events", {})
+        subject = self._subject(limit) + " at the end" * (limit["when"] == "end" and not is_event)
         side = "at most" if limit["side"] == "max" else "at least"
         asked = self._labels.amount(limit["asked"], limit["of"])
         asked += f" (as given for {self._labels.time(limit['time'])})" * limit["varies"]
-        return f"{_SUBJECTS[limit['of']]}{place} {side} {asked}"
+        return f"{subject} {side} {asked}"
 
     def limit(self, limit: Entry) -> str:
+        """In a batch, of the product that comes nearest to it."""
+        text = self._limit(limit | limit.get("at_worst", {}))
+        if limit.get("on_a_finer_replay"):
+            text += " That is on a finer replay."
+        if not (worst := dict(limit.get("worst", {}))):
+            return text
+        scenario, amount = worst.pop("scenario", None), self._labels.amount
+        parts = [f"the scenario {scenario}"] * bool(scenario)
+        parts += [f"{name} = {amount(value, name)}" for name, value in worst.items()]
+        return (
+            f"{text} The worst product is {'that with ' * (not scenario)}{', '.join(parts)}."
+            if parts
+            else f"{text} The nominal product is the worst."
+        )
+
+    def _limit(self, limit: Entry) -> str:
         labels, of = self._labels, limit["of"]
+        if limit["key"].startswith("events."):
+            if limit["met"]:
+                return f"{limit['key']} comes in time."
+            late = "must come for the goal to be met, but has not by the end"
+            return f"{limit['key']} {late if limit['side'] == 'max' else 'comes before the end'}."
         is_on_it = abs(limit["reached"] - limit["asked"]) < _ROUNDING * limit.get("tolerance", 0)
         reached = labels.amount(limit["asked" if is_on_it else "reached"], of)
         text = f"{limit['key']}, {self._demand(limit)}, is {'kept' if limit['met'] else 'broken'}"
@@ -193,6 +314,10 @@ class VerdictText:
         return ", and ".join(span(*stretch) for stretch in stretches)
 
 
+def _subject_of(name: str) -> str:
+    return _SUBJECTS.get(name, name)
+
+
 def _setbacks(totals: Entry) -> Iterator[str]:
     """What kept a search from being sure of its optimum."""
     if lost := totals.get("failed_trials"):
@@ -204,6 +329,20 @@ def _setbacks(totals: Entry) -> Iterator[str]:
         yield "The search did not converge."
     for key in totals.get("unseen_inputs", ()):
         yield f"The search cannot see all that {key} does. Try other values of it."
+
+
+def verdict_of(summary: Entry) -> tuple[str, list[str]]:
+    """The headline and the lines of any run that has reached its end. The answers come first."""
+    answers = AnswersText(summary)
+    if "unknowns" in summary:
+        headline, lines = "Found, with standard errors:", [*fit_lines(summary), *answers.lines()]
+    elif "goal" in summary:
+        verdict = VerdictText(summary)
+        headline, lines = verdict.headline, list(verdict.lines())
+    else:
+        lines = list(answers.lines())
+        headline = "The answers:" if lines else "The run has reached its end."
+    return headline, [*lines, *answers.checks()]
 
 
 def fit_lines(summary: Entry) -> Iterator[str]:

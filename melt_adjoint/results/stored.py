@@ -68,6 +68,10 @@ class StoredRun:
         return read_columns(self.folder / names.MEASURED)
 
     @cached_property
+    def stages(self) -> Columns:
+        return read_columns(self.folder / names.STAGES)
+
+    @cached_property
     def verified(self) -> dict[str, Any]:
         """The content of verify.json, or nothing if the run has not been verified."""
         path = self.folder / names.VERIFIED

@@ -21,6 +21,7 @@ from ..steps.adaptation.adaptor import MeshAdaptor
 from ..steps.adaptation.transfer import Transfer
 from ..steps.state import State
 from .snapshot import restore
+from .stops import Stop
 
 
 class AdaptiveRun:
@@ -61,6 +62,10 @@ class AdaptiveRun:
         self.first_step = saved.record["totals"]["steps"] if saved else 0
         # A stored run may have gone past its end, to finish a whole step.
         self.steps = max(job.stepper.grid.count(begin, end), 0)
+        if self._stop is not None and start is None:
+            self._stop.check(job.stepper.initial_state())
+        elif self._stop is not None and self._stop.has_come(self.history):
+            self.steps = 0
         self._march = (
             march(job.stepper, end, job.controller, start=start) if self.steps else iter(())
         )
@@ -78,10 +83,13 @@ class AdaptiveRun:
                 self.seconds += time.perf_counter() - began
             if step > first or not self._is_resumed:
                 instant = replace(instant, step=step, goal=self.job.goal)
-                row = self.history.record(instant)
+                last = self._stop.cut_short(instant, self.history) if step and self._stop else None
+                row = self.history.record(instant := last or instant)
                 if self.adaptor:
                     row = row | {"nodes": self.job.stepper.space.dim()}
                 yield instant, row
+                if last is not None:
+                    return
             began = time.perf_counter()
 
     def _instants(self) -> Iterator[Instant]:
@@ -158,6 +166,8 @@ class AdaptiveRun:
 
     def _take_up(self, domain: Domain) -> None:
         self.job = self._make(domain)
+        goal = self.job.goal
+        self._stop = Stop(goal) if goal and goal.catalogue.stops and not goal.is_timed else None
         self.job.stepper.heat_step.before_solve = lambda: self.before_solve()
         if self.adaptor is not None:
             self.adaptor.watch(self.job.stepper)

@@ -4,36 +4,48 @@ import io
 from pathlib import Path
 from warnings import warn
 
-import firedrake as fd
 import numpy as np
 
-from ..arrays import write
-from ..cases.build import Job
+from ..cases.discretisation import Discretisation
 from ..cases.fitted import fitted_case
 from ..cases.load import LoadedCase
 from ..control.fitting.fitter import Fitter
 from ..control.goals.goal import Goal
-from ..control.goals.verdict import Entry, has_failed, judge
+from ..control.goals.verdict import answers_at_the_end, has_failed, or_none
 from ..errors import SolveWarning
+from ..optimisers.taylor import unseen_message
 from ..results import folder as names
-from ..results.history import History
+from ..results.answers import AnswersText
 from ..results.sentences import VerdictText
+from ..results.stages import stages_table
 from ..results.stored import Columns, read_columns
+from .adaptive_run import AdaptiveRun
+from .settling.fits import errors_of
+from .settling.trials import Trials
 from .summary import Status, Summary
+from .verdicts import verdict_on, with_the_worst
 
 
 def conclude(
-    loaded: LoadedCase, job: Job, history: History, summary: Summary, folder: Path
+    loaded: LoadedCase, run: AdaptiveRun, summary: Summary, folder: Path
 ) -> tuple[Status, str]:
     """The run's status, and why that is not "done". Collective."""
+    job, settled = run.job, summary.settled
     goal, ranks = job.goal, job.stepper.symbols.ranks
+    columns = ranks.on_root(lambda: read_columns(folder / names.HISTORY))
+    _keep_answers(goal, columns, summary)
+    if any(each.stages or each.hold for each in loaded.case.inputs.values()):
+        table = stages_table(columns, list(loaded.case.inputs))
+        ranks.on_root(lambda: names.write_atomically(folder / names.STAGES, table))
     mend = "Try a higher control.cost or solver.tolerance."
     if isinstance(job.controller, Fitter):
         _keep_findings(loaded, job.controller, summary, folder)
         mend = "Give the unknowns bounds, or starts that are nearer."
-    elif goal is not None:
-        columns = ranks.on_root(lambda: read_columns(folder / names.HISTORY))
-        summary.conclusions["goal"] = verdict_on(goal, history, columns)
+    elif goal is not None and goal.asks:
+        found = verdict_on(goal, run.history, columns)
+        summary.conclusions["goal"] = with_the_worst(found, settled.worst) if settled else found
+        for key in settled.search.get("unseen_inputs", ()) if settled else ():
+            warn(unseen_message(key), SolveWarning, stacklevel=2)
         verdict = VerdictText(summary.content())
         for miss in verdict.misses():
             warn(miss, SolveWarning, stacklevel=2)
@@ -51,20 +63,28 @@ def conclude(
     return "done", ""
 
 
-def verdict_on(goal: Goal, history: History, columns: Columns) -> Entry:
-    stepper, balance = goal.stepper, history.balance
-    assert balance is not None
-    start = stepper.state_of(0.0, write(fd.Function(stepper.space), balance.start))
-    return judge(goal, columns, start, history.tallies, balance.moved)
+def _keep_answers(goal: Goal | None, columns: Columns, summary: Summary) -> None:
+    answers, settled = {}, summary.settled
+    for name, value in answers_at_the_end(columns, goal).items():
+        answers[name] = {"value": or_none(value), "error": settled and settled.errors.get(name)}
+        if settled is not None and name in settled.spans:
+            answers[name]["min"], answers[name]["max"] = settled.spans[name]
+    summary.conclusions |= {"answers": answers, "checked": settled.checked if settled else {}}
+    for doubt in AnswersText(summary.content()).doubts():
+        warn(doubt, SolveWarning, stacklevel=2)
 
 
 def _keep_findings(loaded: LoadedCase, fitter: Fitter, summary: Summary, folder: Path) -> None:
-    findings = fitter.findings()
+    level = summary.settled.discretisation if summary.settled else Discretisation.of(loaded.case)
+    trials = Trials(loaded, "fit", fitter.stepper.symbols.ranks.comm)
+    findings = fitter.findings(errors_of(fitter, trials, level))
     summary.conclusions |= findings.summary()
     for doubt in findings.doubts():
         warn(doubt, SolveWarning, stacklevel=2)
     unknowns = summary.conclusions["unknowns"]
     constants = {name: found["value"] for name, found in unknowns.items() if "time" not in found}
+    for name in constants:
+        summary.conclusions["answers"][name]["error"] = unknowns[name].get("discretisation_error")
 
     def keep() -> None:
         table, header = io.BytesIO(), "series,time,measured,model"

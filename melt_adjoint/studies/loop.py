@@ -1,5 +1,6 @@
 """Take a case from its start, or from its checkpoint, to its end."""
 
+import time
 from contextlib import ExitStack, closing
 from pathlib import Path
 
@@ -17,6 +18,8 @@ from .destination import Destination
 from .observer import Observer
 from .recorder import Recorder
 from .resume import can_resume, refuse_changed_files
+from .settling.settle import maker, settle
+from .settling.settled import Settled
 from .stopping import Signals
 from .study import study
 from .summary import Summary
@@ -31,9 +34,17 @@ def run_case(
         ranks.on_root(destination.check)
         ranks.on_root(lambda: lock.enter_context(names.claim(folder)))
         saved = _checkpoint(loaded, folder, observer, purpose) if destination.resume else None
-        builder = Builder(loaded, purpose)
-        run = AdaptiveRun(builder.loaded.case, builder.geometry, builder.job, saved)
-        summary = Summary(loaded, folder, run.job.stepper, warnings)
+        began = time.perf_counter()
+        if saved is None:
+            settled = settle(loaded, purpose, observer)
+        else:
+            stored = saved.record.get("settled")
+            settled = stored and Settled.recalled(stored, saved.arrays)
+        builder = Builder(loaded, purpose, settled.discretisation if settled else None)
+        seconds = time.perf_counter() - began
+        run = AdaptiveRun(builder.loaded.case, builder.geometry, maker(builder, settled), saved)
+        summary = Summary(loaded, folder, run.job.stepper, warnings, settled)
+        summary.solve_seconds = seconds if settled else 0.0
         if saved is not None:
             reached = saved.record["totals"]["time"]
             refuse_changed_files(saved.record["inputs"], builder.fingerprints(reached))
@@ -49,7 +60,7 @@ def run_case(
                 recorder.start(saved)
                 try:
                     _step_to_the_end(run, summary, recorder, signals, observer)
-                    status, failure = conclude(loaded, run.job, run.history, summary, folder)
+                    status, failure = conclude(loaded, run, summary, folder)
                 except BaseException as error:
                     recorder.salvage(error)
                     raise
@@ -72,6 +83,9 @@ def _checkpoint(
     saved = load_checkpoint(folder)
     if (other := "fit" if "fitted" in saved.record["controller"] else "run") != purpose:
         raise InputError(f"--resume: {folder} was begun by `{other}`. Go on with that.")
+    if "settled" in saved.record and saved.record["case"]["time"]["end"] != loaded.case.time.end:
+        observer.say("What was checked holds only up to the old time.end, so the run starts again.")
+        return None
     return saved
 
 

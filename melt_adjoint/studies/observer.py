@@ -30,6 +30,9 @@ class Observer:
         """Lasts as long as a loop, which calls what is yielded with its step and its last one."""
         yield lambda step, total: None
 
+    def refining(self, nodes: int, steps: int) -> None:
+        """Hear that a study goes on to finer cells and steps. Only its leading ranks call this."""
+
     def finished(self, summary: dict[str, Any], folder: Path) -> None:
         """Hear that a run has reached its end, whether or not it has met its goal."""
 

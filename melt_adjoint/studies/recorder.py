@@ -4,6 +4,7 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+from ..arrays import Array
 from ..cases.build import Builder
 from ..control.march import Instant
 from ..errors import BrokenWrite, InputError, SolveError
@@ -46,8 +47,11 @@ class Recorder:
         self._summary.add(instant, row)
         if instant.step:
             record = self._summary.memory() | {"files": self._writer.position()}
+            arrays: dict[str, Array] = {}
+            if self._summary.settled is not None:
+                record["settled"], arrays = self._summary.settled.memory()
             self._unsaved = capture(job, self._run.history, instant, record)
-            self._unsaved.arrays.update(adaptor.memory() if adaptor else {})
+            self._unsaved.arrays.update(arrays | (adaptor.memory() if adaptor else {}))
         if self._ranks.any((began := time.monotonic()) >= self._checkpoint_due):
             self.save()
             self._write_summary("running")

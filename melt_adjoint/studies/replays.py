@@ -1,6 +1,6 @@
 """Apply a stored run's plan again, with smaller cells and shorter steps."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -9,23 +9,23 @@ import numpy as np
 
 from ..arrays import Array
 from ..cases.build import Builder, Job, Purpose
+from ..cases.discretisation import Discretisation
 from ..cases.load import LoadedCase, load_case
+from ..cases.products import Product
+from ..control.fitting.fitter import Fitter
+from ..control.goals.verdict import answers_at_the_end
 from ..control.playback import Playback
 from ..control.variables.actuator import Actuator
 from ..errors import InputError
 from ..physics.domain import Domain
 from ..physics.records import RecordedFlux
-from ..readers.meshes.box import most_nodes
 from ..readers.tables import read_table
 from ..results import folder as names
 from ..results.checkpoint import read_record
 from ..results.stored import Columns, StoredRun
 from .adaptive_run import AdaptiveRun
-from .conclusions import verdict_on
-
-#: Rough seconds on one core, by dimension: for each node, to set up; and for each step of one.
-_SET_UP, _STEP = {1: 2e-5, 2: 3e-5, 3: 2e-4}, {1: 2e-6, 2: 6e-6, 3: 2e-5}
-_STEP_WITH_FLOW = {2: 1e-4, 3: 2e-3}
+from .effort import Effort
+from .verdicts import verdict_on
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,7 @@ class ReplayResult:
     history: Columns
     goal: dict[str, Any] | None
     nodes: int
+    answers: dict[str, float]
 
 
 class Replays:
@@ -52,12 +53,21 @@ class Replays:
         self._run, self._summary = run, run.summary
         self._purpose: Purpose = "fit" if "unknowns" in run.summary else "run"
         self._end = float(run.history["time"][-1])
-        loaded = load_case(run.summary["case"], {"time.end": self._end, "output.probes": []})
+        case = run.summary["case"]
+        is_planned = run.summary["optimizer"] is not None
+        if not is_planned and any(each["stop"] for each in case.get("events", {}).values()):
+            self._end = case["time"]["end"]  # On a finer replay, the event may come later.
+        loaded = load_case(case, {"time.end": self._end, "output.probes": []})
         self._loaded = replace(loaded, name=run.summary["name"], folder=_case_folder(run))
-        self._builder = Builder(self._loaded, self._purpose)
+        stored = run.summary.get("discretisation")
+        self._builder = Builder(
+            self._loaded, self._purpose, stored and Discretisation.recalled(stored)
+        )
         job = self._builder.job(self._builder.geometry.domain, chooses=False)
         ranks = job.stepper.symbols.ranks
-        record = ranks.on_root(lambda: read_record(run.folder)[0])
+        dimension, has_flow = job.stepper.problem.domain.dimension, self._builder.geometry.has_flow
+        self._effort = Effort(dimension, has_flow, job.stepper.solves_per_step)
+        self._record = record = ranks.on_root(lambda: read_record(run.folder)[0])
         for key, digest in self._builder.fingerprints(record["totals"]["time"]).items():
             if record["inputs"].get(key) != digest:
                 raise InputError(
@@ -70,7 +80,7 @@ class Replays:
 
     def nodes(self, level: Level) -> int:
         """At most, or nearly."""
-        case, dimension = self._loaded.case, self._summary["mesh"]["dimension"]
+        case, dimension = self._builder.loaded.case, self._summary["mesh"]["dimension"]
         if case.mesh.cells and not case.mesh.refine:
             return int(np.prod([count * 2**level.cells + 1 for count in case.mesh.cells]))
         return self._summary["mesh"]["nodes"] * 2 ** (dimension * level.cells)
@@ -79,18 +89,40 @@ class Replays:
         return self._summary["totals"]["steps"] * 2**level.step
 
     def seconds(self, level: Level) -> float:
-        dimension, nodes = self._summary["mesh"]["dimension"], self.nodes(level)
-        each = (_STEP_WITH_FLOW if self._builder.geometry.has_flow else _STEP)[dimension]
-        return 1 + nodes * _SET_UP[dimension] + self.steps(level) * (5e-3 + nodes * each)
+        return self._effort.seconds(self.nodes(level), self.steps(level))
 
     def fits(self, level: Level) -> bool:
-        dimension, has_flow = self._summary["mesh"]["dimension"], self._builder.geometry.has_flow
-        return self.nodes(level) < most_nodes(dimension, has_flow=has_flow)
+        return self._effort.fits(self.nodes(level))
 
-    def replay(self, level: Level, reach: Callable[[int, int], object]) -> ReplayResult:
+    def worst_products(self) -> list[Product]:
+        """Those that the run has found to come nearest to its limits, but for the nominal one."""
+        found = [
+            dict(each["worst"])
+            for each in self._summary.get("goal", {}).get("limits", ())
+            if "worst" in each
+        ]
+        return list(dict.fromkeys(Product(each.pop("scenario", None), each) for each in found))
+
+    def unknowns(self, levels: Sequence[Level]) -> list[dict[str, float]]:
+        """For each level, the values that a fit there would give its constants, to first order."""
+        fitters = [self._fitter(self._builder), *(self._fitter(self._at(each)) for each in levels)]
+        fitters[0].adopt(self._record["controller"])
+        return [fitters[0].constants(fitters[0].shift_on(other)) for other in fitters[1:]]
+
+    def _fitter(self, builder: Builder) -> Fitter:
+        fitter = builder.job(builder.geometry.domain).controller
+        assert isinstance(fitter, Fitter)
+        return fitter
+
+    def _at(self, level: Level, product: Product | None = None) -> Builder:
         finer = self._builder.discretisation.with_finer_cells(level.cells)
         finer = finer.with_shorter_steps(self._run.history["time"], level.step)
-        builder = Builder(self._loaded, self._purpose, finer)
+        return Builder(self._loaded, self._purpose, finer, product)
+
+    def replay(
+        self, level: Level, reach: Callable[[int, int], object], product: Product | None = None
+    ) -> ReplayResult:
+        builder = self._at(level, product)
         case = builder.loaded.case
         run = AdaptiveRun(case, builder.geometry, lambda domain: self._job(builder, domain))
         rows = []
@@ -99,10 +131,10 @@ class Replays:
             reach(instant.step, instant.step + instant.remaining)
         history = {name: np.array([row[name] for row in rows]) for name in rows[0]}
         goal, verdict = run.job.goal, None
-        if goal is not None and self._purpose == "run":
+        if goal is not None and goal.asks and self._purpose == "run":
             verdict = verdict_on(goal, run.history, history)
         nodes = history["nodes"].max() if "nodes" in history else run.job.stepper.space.dim()
-        return ReplayResult(history, verdict, int(nodes))
+        return ReplayResult(history, verdict, int(nodes), answers_at_the_end(history, goal))
 
     def _job(self, builder: Builder, domain: Domain) -> Job:
         job, history = builder.job(domain, chooses=False), self._run.history

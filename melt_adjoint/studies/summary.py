@@ -2,10 +2,11 @@
 
 import json
 import os
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Literal
 
-from ..cases.dimensions import role
+from ..cases.dimensions import role, subject_of
 from ..cases.load import LoadedCase
 from ..control.march import Instant
 from ..readers.units import DIMENSIONS
@@ -13,6 +14,7 @@ from ..results import folder as names
 from ..results.stored import classed_warnings
 from ..steps.stepper import Stepper
 from .mass import mass_notes
+from .settling.settled import Settled
 from .versions import versions
 
 Status = Literal["running", "done", "missed", "unconverged", "interrupted", "failed"]
@@ -24,8 +26,14 @@ class Summary:
     """Keeps a run's totals, alike on all ranks. Only making one is collective."""
 
     def __init__(
-        self, loaded: LoadedCase, folder: Path, stepper: Stepper, warnings: dict[str, str]
+        self,
+        loaded: LoadedCase,
+        folder: Path,
+        stepper: Stepper,
+        warnings: dict[str, str],
+        settled: Settled | None = None,
     ) -> None:
+        self.settled = settled
         self.name, self.case, self.warnings = loaded.name, loaded.resolved(), warnings
         case = self.case
         self.totals: dict[str, Any] = {}
@@ -41,11 +49,16 @@ class Summary:
             "ranks": stepper.symbols.ranks.comm.size,
             "versions": versions(),
         }
-        keys = [f"{section}.{name}" for section in ("inputs", "unknowns") for name in case[section]]
+        sections = ("inputs", "unknowns", "parameters")
+        keys = [f"{section}.{name}" for section in sections for name in case[section]]
         kinds = {key: kind for key in keys if (kind := role(case, key)) not in (None, "share")}
         self._setting |= {
             "units": {key: DIMENSIONS[str(kind)].translate(_RAISED) for key, kind in kinds.items()}
         }
+        named = {name: subject_of(case, name) for name in (*case["quantities"], *case["events"])}
+        self._setting["kinds"] = {name: kind for name, kind in named.items() if kind}
+        if settled is not None:
+            self._setting["discretisation"] = asdict(settled.discretisation)
 
     @property
     def steps(self) -> int:

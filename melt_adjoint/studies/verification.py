@@ -3,14 +3,15 @@
 import json
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 
-from ..control.goals.verdict import has_failed
+from ..cases.products import Product
+from ..control.goals.verdict import has_failed, or_none
 from ..errors import InputError, ObtuseMeshWarning, SolveError, about
 from ..ranks import Ranks
 from ..results import folder as names
@@ -20,6 +21,7 @@ from .extrapolation import ErrorEstimate, extrapolate
 from .observer import Observer
 from .replays import Level, ReplayResult, Replays
 from .study import study
+from .verdicts import with_the_worst
 
 #: For a second halving and a third, the seconds that it may take unasked.
 _AFFORDABLE = {2: 1200, 3: 30}
@@ -40,7 +42,14 @@ def verify_run(run: StoredRun, observer: Observer, halvings: int | None = None) 
                 name = f"cells/{2**level.cells}, step/{2**level.step}"
                 with observer.progress(name, 0, replays.steps(level)) as reach, about(name):
                     results.append(replays.replay(level, reach))
-        found = _findings(run, levels, results)
+            worst = {}
+            for product in replays.worst_products():
+                with observer.progress(str(product), 0, replays.steps(level)) as reach:
+                    worst[product] = replays.replay(level, reach, product)
+            if "unknowns" in run.summary:
+                for result, constants in zip(results, replays.unknowns(levels), strict=True):
+                    result.answers.update(constants)
+        found = _findings(run, levels, results, worst)
         news = (each.message for each in heard if each.category is not ObtuseMeshWarning)
         found["warnings"] = list(dict.fromkeys(map(str, news)))
         ranks.on_root(lambda: _keep(run, found))
@@ -76,7 +85,10 @@ def _cost(replays: Replays, levels: Sequence[Level]) -> str:
 
 
 def _findings(
-    run: StoredRun, levels: Sequence[Level], results: Sequence[ReplayResult]
+    run: StoredRun,
+    levels: Sequence[Level],
+    results: Sequence[ReplayResult],
+    worst: Mapping[Product, ReplayResult],
 ) -> dict[str, Any]:
     shorter, *finer = results
     found: dict[str, Any] = {}
@@ -86,7 +98,8 @@ def _findings(
         estimate = extrapolate(values, shorter.history[name][-1], size)
         found[name] = {key: getattr(estimate, key) for key in ("value", "best", "error", "cause")}
         found[name]["halve_with"] = _settings(run, estimate)
-    goal = finer[-1].goal
+    found["answers"] = dict(_answers(run, results))
+    goal = finer[-1].goal and with_the_worst(finer[-1].goal, _nearest(finer[-1], worst))
     found["limits_hold"] = all(limit["met"] for limit in goal["limits"]) if goal else True
     if goal is not None:
         planned = run.summary.get("goal", {})
@@ -103,6 +116,46 @@ def _findings(
         }
         for level, result in zip(levels, results, strict=True)
     ]
+    return found
+
+
+def _answers(run: StoredRun, results: Sequence[ReplayResult]) -> Iterator[tuple[str, Any]]:
+    """A replay cannot tell how far a plan's own choices are from the best. Only its study can."""
+    (shorter, *finer), case, stored = results, run.summary["case"], run.summary.get("answers", {})
+    is_timed = any(each["of"] == "time" for each in run.summary.get("goal", {}).get("targets", ()))
+    is_timed |= (
+        run.summary["optimizer"] is not None and run.history["time"][-1] < case["time"]["end"]
+    )
+    for name, finest in finer[-1].answers.items():
+        value = stored.get(name, {}).get("value")
+        if name not in stored:  # An earlier release kept none.
+            own = run.summary.get("unknowns", {}).get(name, {}).get("value")
+            value = run.history["time"][-1] if name == "time" else own
+        values = [value, shorter.answers[name], *(each.answers[name] for each in finer)]
+        if name in case.get("inputs", ()) or (name == "time" and is_timed):
+            yield name, {"value": value, "best": value, "error": stored.get(name, {}).get("error")}
+        elif value is None or np.isnan(values[1:]).any():
+            yield name, {"value": value, "best": or_none(finest), "error": None}
+        else:
+            size = np.ptp(np.nan_to_num(finer[-1].history.get(name, 0))) or abs(value)
+            estimate = extrapolate([value, *values[2:]], values[1], size)
+            yield name, {key: getattr(estimate, key) for key in ("value", "best", "error")}
+
+
+def _nearest(nominal: ReplayResult, others: Mapping[Product, ReplayResult]) -> dict[str, Any]:
+    """By a bound's name, the entry of the product that goes furthest."""
+
+    def excess(entry: dict[str, Any]) -> float:
+        sign = 1 if entry["side"] == "max" else -1
+        return sign * (entry["reached"] - entry["asked"]) / entry["tolerance"]
+
+    found: dict[str, Any] = {}
+    for product, result in [*others.items(), (Product(), nominal)] if others else ():
+        worst = {"scenario": product.scenario, **product.parameters}
+        for entry in result.goal["limits"] if result.goal else ():
+            name = f"{entry['key']}.{entry['side']}"
+            if name not in found or excess(entry) > excess(found[name]):
+                found[name] = entry | {"worst": worst}
     return found
 
 
@@ -127,8 +180,10 @@ def _margin(limit: dict[str, Any], goals: Sequence[dict[str, Any]]) -> float | N
 
 def _settings(run: StoredRun, estimate: ErrorEstimate) -> dict[str, Any]:
     settings: dict[str, Any] = {}
+    if "accuracy" in (case := run.summary["case"]):
+        return {"accuracy": case["accuracy"] / 2}
     if estimate.cells < 1:
-        mesh = run.summary["case"]["mesh"]
+        mesh = case["mesh"]
         if "cells" in mesh:
             settings["mesh.cells"] = [math.ceil(count / estimate.cells) for count in mesh["cells"]]
         elif "cell_size" in mesh:

@@ -134,6 +134,21 @@ class Case(Section):
         return self._is_beyond_the_paper or any(is_final)
 
     @property
+    def plans_whole_run(self) -> bool:
+        """Whether a `Scheduler` settles every step before the first."""
+        return self.is_scheduled and (self.control is None or self.control.horizon == "full")
+
+    @property
+    def is_bound_by_limits(self) -> bool:
+        """Whether its plan follows from its limits: it has inputs alone, and nothing to follow."""
+        target = self.target or TargetSection()
+        fields = target.temperature, target.solid_fraction, target.melted
+        has_flux = self.control is not None and self.control.boundary is not None
+        return bool(self.limit) and not (
+            has_flux or self.track or any(f is not None for f in fields)
+        )
+
+    @property
     def is_batch(self) -> bool:
         """Whether it stands for several products: it has ranges or scenarios."""
         ranges = (each for each in self.parameters.values() if isinstance(each, RangeSection))
@@ -202,6 +217,17 @@ class Case(Section):
                 "target",
                 "missing. A control needs a target temperature, solid_fraction, melted or "
                 "minimise, a track, or some limits.",
+            )
+        if (
+            self.is_batch
+            and self.limit
+            and control
+            and control.horizon != "full"
+            and "horizon" in control.model_fields_set
+        ):
+            raise KeyedError(
+                "control.horizon",
+                "one plan serves all the ranges and scenarios, so it must be 'full'. Remove it.",
             )
         if self.solver.method == "penalty":
             why = "the penalty method solves the paper's instantaneous problem, which has no"

@@ -18,8 +18,10 @@ _ENTANGLED, _INSEPARABLE = 100.0, 1e8
 class Findings:
     """Puts a fit's result in the user's terms: values, errors, correlations and doubts."""
 
-    def __init__(self, fit: Fit, solution: FitResult) -> None:
+    def __init__(self, fit: Fit, solution: FitResult, of_the_mesh: Array | None = None) -> None:
         self._fit, self._solution = fit, solution
+        #: By variable, the bound on what the mesh and the step cause, if that is known.
+        self._of_the_mesh = of_the_mesh
         pairs = zip(fit.series, solution.misfits, strict=True)
         judged = [_judge(series, misfit.residuals) for series, misfit in pairs]
         self._complaints = [complaint for _, complaint in judged if complaint]
@@ -46,6 +48,21 @@ class Findings:
             },
             "misfit": [float(np.sqrt(np.mean(m.residuals**2))) for m in self._solution.misfits],
         }
+
+    def shares(self) -> dict[str, float]:
+        """By unknown, the error that the mesh and the step cause, over its size.
+
+        One that the data do not determine has no value to converge to.
+        """
+        assert self._of_the_mesh is not None
+        fit, found = self._fit, {}
+        span = max((np.ptp(s.values) for s in fit.series if s.quantity.is_temperature), default=0)
+        for index, group in enumerate(fit.parameterisation.groups):
+            size = 1.0 if fit.scales.is_logarithm[index] else self._size(index)
+            size = span if fit.scales.is_temperature[index] and span else size
+            error = np.median(self._of_the_mesh[group.variables]) * self._is_determined(index)
+            found[fit.unknowns[index].name] = float(error / size)
+        return found
 
     def readings(self) -> Array:
         """A row for each: its series, its time, the value measured and the model's."""
@@ -112,18 +129,18 @@ class Findings:
     def _unknown(self, index: int) -> dict[str, Any]:
         group, scales = self._fit.parameterisation.groups[index], self._fit.scales
         values = self._solution.x[group.variables[:, 0]]
-        errors = self._errors[group.variables[:, 0]]
+        factors, own = np.ones(len(values)), group.variables[:, 0]
         if scales.is_logarithm[index]:
-            values, errors = np.exp(values), np.exp(values) * errors
-        found = {"determined": self._is_determined(index)}
-        if index in self._constants:
-            return {"value": values[0], "error": errors[0], **found}
-        return {
-            "time": [self._fit.times[step] for step in group.first_steps],
-            "value": values.tolist(),
-            "error": errors.tolist(),
-            **found,
-        }
+            values = factors = np.exp(values)
+        noise = factors * self._errors[own]
+        found: dict[str, Any] = {"value": values, "error": noise, "noise_error": noise}
+        if self._of_the_mesh is not None:
+            mesh = factors * self._of_the_mesh[own]
+            found |= {"error": np.hypot(noise, mesh), "discretisation_error": mesh}
+        found = {k: v.item() if index in self._constants else v.tolist() for k, v in found.items()}
+        if index not in self._constants:
+            found = {"time": [self._fit.times[step] for step in group.first_steps]} | found
+        return found | {"determined": self._is_determined(index)}
 
     def _size(self, index: int) -> float:
         values = self._solution.x[self._fit.parameterisation.groups[index].variables[:, 0]]

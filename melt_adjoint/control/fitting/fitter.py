@@ -14,10 +14,12 @@ from ...optimisers.choice import Optimiser
 from ...optimisers.taylor import GradientTest, unseen_message
 from ...steps.state import State
 from ...steps.stepper import Stepper
+from ...taping.replay import stacked
 from ..decision import Decision, WarmStart
 from ..goals.goal import Goal
 from ..goals.questions import Event, Quantity
 from ..playback import Playback
+from ..schedule import Schedule
 from ..shooting.gradient_tests import across_the_range, gradient_test
 from ..variables.inputs import Unknown
 from ..variables.jumps import inputs_in_jumps
@@ -95,9 +97,33 @@ class Fitter(Playback):
         test = gradient_test(fit, fit.parameterisation, trials, bounds)
         return test.with_unseen(inputs_in_jumps(self.goal, fit.times))
 
-    def findings(self) -> Findings:
+    def findings(self, discretisation_errors: Array | None = None) -> Findings:
         assert self._solution is not None
-        return Findings(self.fit, self._solution)
+        return Findings(self.fit, self._solution, discretisation_errors)
+
+    def variables_for(self, other: "Fitter") -> Array:
+        """The fitted values, for a fitter with other steps."""
+        assert self._solution is not None
+        own, theirs = self.fit.parameterisation, other.fit.parameterisation
+        schedule = Schedule(own.times, self._solution.x[own.index])
+        x = np.empty(theirs.size)
+        x[theirs.index] = schedule.during(theirs.times)
+        return x
+
+    @no_annotations
+    def shift_on(self, other: "Fitter") -> Array:
+        """By variable, how far the best values would move on another's cells and steps."""
+        assert self._solution is not None
+        x, weights, theirs = self._solution.x, self._solution.weights, self.variables_for(other)
+        run, own = other.fit.simulate(theirs, np.zeros((0, len(theirs)))), self.fit.tangents(x)
+        pull = np.zeros(len(x))
+        for series, same, error in zip(
+            self.fit.series, other.fit.series, weights.errors, strict=True
+        ):
+            readings = stacked(own.series[series.key], len(x))
+            change = same.residuals(run.values(same.key)) - series.residuals(readings.values)
+            pull += readings.tangents @ (series.interpolation.T @ change) / error**2
+        return -weights.covariance @ pull
 
     def memory(self) -> dict[str, Any]:
         assert self._solution is not None
@@ -107,9 +133,19 @@ class Fitter(Playback):
     def recall(self, memory: dict[str, Any], latest: Decision) -> None:
         if memory["end"] != self.fit.times[-1]:
             raise InputError("--resume: a later time.end needs a new fit. Use --overwrite.")
+        self.adopt(memory, converged=latest.converged)
+
+    def adopt(self, memory: dict[str, Any], *, converged: bool = True) -> None:
+        """Take up the values that a fit has found."""
         self.fit.obstacle = memory.get("obstacle", "")
         x = self._migrated(np.array(memory["fitted"]))
-        self._adopt(self.fit.prepare(x, converged=latest.converged))
+        self._adopt(self.fit.prepare(x, converged=converged))
+
+    def constants(self, shift: Array) -> dict[str, float]:
+        """The unknowns that are one number, after a shift of the variables."""
+        assert self._solution is not None
+        pairs = zip(self.fit.unknowns, self.fit.plan(self._solution.x + shift)[0], strict=True)
+        return {each.name: float(value) for each, value in pairs if each.hold == np.inf}
 
     def start_from(self, start: WarmStart) -> None:
         self._first = np.array(start.memory["fitted"])

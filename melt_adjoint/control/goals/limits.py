@@ -1,12 +1,13 @@
 """A limit on a quantity: what the user asks for, and the path constraint that it becomes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import Array, Mask
 from ...errors import InputError
 from ...physics.domain import Part
 from ...physics.fields import Field
@@ -19,6 +20,8 @@ from .set_points import SetPoint
 
 #: How far a bound may be exceeded, as a share of its range.
 TOLERANCE = 1e-3
+#: A margin that puts a bound out of the way.
+FAR_AWAY = -1e3
 #: A range below this share of the quantity's own travel is rounding: the bound is the start.
 _NO_RANGE = 1e-6
 
@@ -99,6 +102,21 @@ class PathConstraint:
 
     def bound(self, sign: int, times: Sequence[float] | Array) -> Array:
         return self.bounds[sign](times)
+
+    def is_idle(self, sign: int, allowed: Array) -> Mask:
+        """Where no share can break a bound, though the surrogate that a search follows could."""
+        is_share = self.quantity.allowed.get("high") == 1
+        return is_share & (sign * allowed >= max(sign, 0))
+
+    @contextmanager
+    def lifted(self, sign: int) -> Iterator[None]:
+        """Have searches ignore a bound for a while."""
+        margins = self.margins
+        self.margins = margins | {sign: (np.zeros(1), np.full(1, FAR_AWAY))}
+        try:
+            yield
+        finally:
+            self.margins = margins
 
     def margin(self, sign: int, times: Sequence[float]) -> Array:
         return np.interp(times, *self.margins.get(sign, (np.zeros(1), np.zeros(1))))

@@ -10,7 +10,7 @@ from ...arrays import Array, Mask, read
 from ...steps.state import State
 from .front import NEAR_CELLS
 from .goal import Goal, column
-from .limits import TOLERANCE, Tally, side
+from .limits import TOLERANCE, PathConstraint, Tally, side
 from .set_points import track_span
 from .target import Track
 
@@ -51,6 +51,11 @@ def answers_in(
         if goal.optimised is None:
             found[name] = max(found[name], peak) if row["step"] > 1 else found[name]
     return found
+
+
+def answers_at_the_end(history: Mapping[str, Array], goal: Goal | None) -> dict[str, float]:
+    last = {name: float(values[-1]) for name, values in history.items()}
+    return answers_in(last, goal, peak=float(history["temperature_max"][1:].max(initial=-np.inf)))
 
 
 def has_failed(verdict: Entry) -> bool:
@@ -170,38 +175,46 @@ def _place(history: Mapping[str, Array], name: str, row: int) -> list[float] | N
     return [float(history[each][row]) for each in columns if each in history] or None
 
 
+def excesses(
+    goal: Goal, history: Mapping[str, Array], tallies: Sequence[Tally]
+) -> Iterator[tuple[PathConstraint, int, str, Array, Array]]:
+    """Each bound, by its limit, sign and column; and by row, its relative excess and its range."""
+    rows = np.arange(len(history["time"]))
+    for index, (constraint, tally) in enumerate(zip(goal.constraints, tallies, strict=False)):
+        first = 1 if constraint.limit.when == "always" else rows[-1]
+        for sign in constraint.bounds:
+            if (name := column(index, sign)) in history:
+                values, allowed = history[name], history[f"{name}_allowed"]
+                ranges = constraint.ranges(allowed, tally.usual, tally.spread)
+                excess = np.where(rows < first, -np.inf, sign * (values - allowed) / ranges)
+                yield constraint, sign, name, excess, ranges
+
+
 def _limits(goal: Goal, history: Mapping[str, Array], tallies: Sequence[Tally]) -> Iterator[Entry]:
     time = history["time"]
-    for index, (constraint, tally) in enumerate(zip(goal.constraints, tallies, strict=False)):
-        limit = constraint.limit
-        first = 1 if limit.when == "always" else len(time) - 1
-        for sign in constraint.bounds:
-            if (name := column(index, sign)) not in history:
-                continue
-            values, allowed = history[name], history[f"{name}_allowed"]
-            over = np.where(np.arange(len(time)) < first, -np.inf, sign * (values - allowed))
-            ranges = constraint.ranges(allowed, tally.usual, tally.spread)
-            excess = over / ranges
-            broken = np.flatnonzero(excess > TOLERANCE)
-            worst = int(broken[over[broken].argmax()] if len(broken) else excess.argmax())
-            yield {
-                "key": constraint.key,
-                "of": limit.of,
-                "on": limit.on,
-                "at": None if limit.at is None else list(limit.at),
-                "when": limit.when,
-                "side": side(sign),
-                "column": name,
-                "asked": allowed[worst],
-                "varies": bool(np.ptp(allowed[first:])),
-                "reached": values[worst],
-                "time": time[worst],
-                "place": _place(history, name, worst),
-                "tolerance": TOLERANCE * ranges[worst],
-                "met": not len(broken),
-                "first_broken": time[broken[0]] if len(broken) else None,
-                "binds": _stretches(time, excess >= -_BINDING),
-            }
+    for constraint, sign, name, excess, ranges in excesses(goal, history, tallies):
+        limit, over, counts = constraint.limit, excess * ranges, np.isfinite(excess)
+        values, allowed = history[name], history[f"{name}_allowed"]
+        broken = np.flatnonzero(excess > TOLERANCE)
+        worst = int(broken[over[broken].argmax()] if len(broken) else excess.argmax())
+        yield {
+            "key": constraint.key,
+            "of": limit.of,
+            "on": limit.on,
+            "at": None if limit.at is None else list(limit.at),
+            "when": limit.when,
+            "side": side(sign),
+            "column": name,
+            "asked": allowed[worst],
+            "varies": bool(np.ptp(allowed[counts])),
+            "reached": values[worst],
+            "time": time[worst],
+            "place": _place(history, name, worst),
+            "tolerance": TOLERANCE * ranges[worst],
+            "met": not len(broken),
+            "first_broken": time[broken[0]] if len(broken) else None,
+            "binds": _stretches(time, excess >= -_BINDING),
+        }
 
 
 def _bounds(goal: Goal, history: Mapping[str, Array]) -> Iterator[Entry]:

@@ -83,19 +83,20 @@ class Multistart:
         return best
 
     def beyond_slopes(self, best: Solution, margin: float) -> tuple[Solution, set[str]]:
-        """Try other values of each input that has no slope. Also gives the keys of any that act."""
+        """Try other values of each input that has no slope. Also gives any that act with none."""
         problem, unseen = self.problem, set()
         assert isinstance(problem, PlanningProblem)
         for index, given in enumerate(problem.space.inputs):
             if index not in problem.flat_groups.get(best.x.tobytes(), ()):
                 continue
-            here = problem.evaluate(best.x)
+            here, is_flat = problem.evaluate(best.x), []
             for x in self._other_levels(best.x, index):
                 with suppress(SolveError):
                     if not self.deadline.is_near() and self._differ(problem.evaluate(x), here):
                         best = self.better(best, x, margin)
-                        if index in problem.flat_groups.get(x.tobytes(), ()):
-                            unseen.add(given.key)
+                        is_flat.append(index in problem.flat_groups.get(x.tobytes(), ()))
+            if is_flat and all(is_flat):
+                unseen.add(given.key)
         return best, unseen
 
     def _other_levels(self, x: Array, index: int) -> Iterator[Array]:

@@ -50,6 +50,8 @@ class Objective:
         self.spans: dict[str, float] = {}
         #: Beside a target, the size of what is to be least, from the first run.
         self.unit = 0.0
+        #: The greatest size that it has had, beside which one may be as good as 0.
+        self.largest = 0.0
         #: For the lowest peak, the constraint that the last variable is above all temperatures.
         self.peak: PathConstraint | None = None
         if goal.optimised is not None and not goal.is_for_time:
@@ -157,12 +159,15 @@ class ObjectiveProblem(FreeTimeProblem):
         objective, quantity = self._objective, self._objective.goal.optimised
         if quantity is None:
             least = float(run.x[self.peak_variable] - self._coldest)
-            return least, abs(least) or 1.0
+            assert objective.peak is not None
+            return least, max(abs(least), 1e-3 * (objective.peak.quantity.fixed_range or 0))
         least = objective.sense * (
             float(run.values(LEAST)[0]) - self._at_the_start(LEAST, quantity)
         )
         is_heat = isinstance(quantity, Energy)
-        return least, abs(least) or (1e-6 * self.stepper.heat_to_melt() if is_heat else 1e-6)
+        objective.largest = max(objective.largest, abs(least))
+        usual = objective.largest or (self.stepper.heat_to_melt() if is_heat else 1.0)
+        return least, max(abs(least), 1e-6 * usual)
 
     def _at_the_start(self, name: str, quantity: Observable) -> float:
         """The value from which it counts."""

@@ -53,7 +53,8 @@ class PlanningProblem(ObjectiveProblem):
         if self._coldest == np.inf:  # A peak counts from it, so it must not move with the plan.
             start = self._start.get("temperature", run.first["temperature"])
             self._coldest = min(coldest, self.ranks.min(start.values))
-            peak.quantity.fixed_range = hottest - self._coldest or 1.0
+            unit = self.stepper.problem.temperature_scale
+            peak.quantity.fixed_range = max(hottest - self._coldest, 1e-3 * unit)
         return np.r_[x, hottest, ends]
 
     def is_cramped(self, end: float) -> bool:

@@ -25,7 +25,7 @@ from ...optimisers.program import (
 from ...taping.replay import Arrays, Dual, stacked
 from ...taping.values import is_number
 from ...upstream import Indices
-from ..goals.limits import PathConstraint, Tally, side
+from ..goals.limits import FAR_AWAY, PathConstraint, Tally, side
 from ..variables.parameterisation import Settings
 from .rollout import Fields, Rollout, Stage, Trajectory
 from .simulation import Loss, Residuals, Simulation
@@ -263,6 +263,7 @@ class ShootingProblem(NonlinearProgram):
 
     def excesses(self, x: Array, stages: list[Stage]) -> Iterator[tuple[Stage, dict[str, float]]]:
         """Step by step, how far the limits are broken, by their ``when``. There are no slopes."""
+        self.evaluations += 1
         start = self.start(x)
         first = [Stage(self.times[0], 0.0, stages[0].settings)] * ("enthalpy" not in start)
         for stage, after in zip(first + stages, self.rollout.forward(start, first + stages)):  # noqa: B905
@@ -273,7 +274,8 @@ class ShootingProblem(NonlinearProgram):
                     allowed = constraint.bound(sign, [stage.time])
                     over = self.ranks.max(sign * (values[constraint.quantity.nodes] - allowed))
                     size = constraint.ranges(allowed, tally.usual, tally.spread)[0]
-                    worst[when] = max(worst[when], over / size)
+                    if not constraint.is_idle(sign, allowed)[0]:
+                        worst[when] = max(worst[when], over / size)
             if stage.length:
                 yield stage, worst
 
@@ -302,6 +304,7 @@ class ShootingProblem(NonlinearProgram):
                     if run.width:
                         slopes += run.of_variables(movers) * moves
                 margins = constraint.margin(sign, [stage.time for stage in stages])
+                margins = np.where(constraint.is_idle(sign, allowed), FAR_AWAY, margins)
                 readings_over = Dual(values + margins[steps], slopes)
                 residuals = Residuals(constraint, readings_over, steps, factors, movers, moves)
                 yield f"{key}.{side(sign)}", residuals

@@ -164,7 +164,9 @@ class Scout:
             for found in run.residuals.values():
                 when = found.constraint.limit.when
                 worst[when] = max(worst[when], problem.ranks.max(found.readings.values))
-            return Guess(plan, problem.end(x), worst["always"], worst["end"], problem.loss(run).value)
+            return Guess(
+                plan, problem.end(x), worst["always"], worst["end"], problem.loss(run).value
+            )
         return None
 
     @cached_property

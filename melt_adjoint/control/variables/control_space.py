@@ -132,4 +132,6 @@ class ControlSpace:
 def _channels(column: int, given: Input) -> Channels:
     bounds = given.minimum, given.maximum, given.first_guess
     pace = given.max_rate, given.hold, given.start
-    return Channels(given.key, slice(column, column + 1), np.ones(1), *bounds, *pace, given.resolution)
+    return Channels(
+        given.key, slice(column, column + 1), np.ones(1), *bounds, *pace, given.resolution
+    )

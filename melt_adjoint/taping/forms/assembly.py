@@ -12,6 +12,7 @@ from ...arrays import Array, Sparse, add, read
 from ...upstream import assembler_of
 from ..symbols import Symbols, terminals
 from ..values import Memo, Point
+from .literals import with_constants
 
 
 def assembled(form: ufl.Form, symbols: Symbols, constants: Point | None = None) -> Memo[Any]:
@@ -24,7 +25,7 @@ def assembled(form: ufl.Form, symbols: Symbols, constants: Point | None = None) 
     rank = len(form.arguments())
     is_square = len({argument.function_space() for argument in form.arguments()}) == 1
     varies = bool(symbols.roots(s for s in inputs if s not in constants))
-    assembler, matrix = assembler_of(form, mat_type="aij"), None
+    assembler, matrix = assembler_of(with_constants(form), mat_type="aij"), None
     vector = fd.Cofunction(form.arguments()[0].function_space().dual()) if rank == 1 else None
 
     def assemble(at: Point) -> Any:

@@ -123,7 +123,7 @@ class Observable(ABC):
         """As one number: of a field, its mean."""
         return self(step) if exactly else self.surrogate(step)
 
-    def _view(self, step: StepOutputs, *, of_start: bool, share: float = 0.0) -> StepOutputs:
+    def view(self, step: StepOutputs, *, of_start: bool, share: float = 0.0) -> StepOutputs:
         """The state at either end of a step, with the clock at this share of the step."""
         step = step.whole
         (time,) = weighted_sum(self._symbols, [1.0, share - 1.0])(step.after.time, step.length)

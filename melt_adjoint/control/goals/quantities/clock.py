@@ -32,7 +32,7 @@ class Clock(Derived):
         super().__init__(across_the_plateau(Extreme(operand, key, sign), {sign: threshold}), key)
         self.threshold, self.sign, self.events = threshold, sign, (name, *self.events)
         self.memory = (f"{key}.time", f"{key}.first_gap", *self.memory)
-        self.allowed = {"low": 0}
+        self.allowed, self.watches_a_rate = {"low": 0}, operand.is_rate
 
     def came(self, step: StepOutputs) -> Any:
         """When it came, or 0."""
@@ -61,10 +61,10 @@ class Clock(Derived):
         return self.apply(rule, self.operand.single(step, exactly=exactly), step.after.time)
 
     def _first(self, step: StepOutputs, earlier: Any) -> Any:
-        return self.apply(_first_gap, earlier, self._gap(self._view(step, of_start=True)))
+        return self.apply(_first_gap, earlier, self._gap(self.view(step, of_start=True)))
 
     def _crossing(self, step: StepOutputs, came: Any) -> Any:
-        gaps = self._gap(self._view(step, of_start=True)), self._gap(step)
+        gaps = self._gap(self.view(step, of_start=True)), self._gap(step)
         first = step.remembered(self.memory[1], self._first)
         return self.apply(_crossing, came, *gaps, first, step.after.time, step.length)
 

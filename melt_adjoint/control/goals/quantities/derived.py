@@ -73,7 +73,7 @@ class TimeIntegral(Derived):
         return step.remembered(self.memory[0], self._sum)
 
     def _sum(self, step: StepOutputs, so_far: Any) -> Any:
-        ends = (self._view(step, of_start=is_start, share=0.5) for is_start in (True, False))
+        ends = (self.view(step, of_start=is_start, share=0.5) for is_start in (True, False))
         return self._add(so_far, *map(self.operand.single, ends), step.length)[0]
 
 

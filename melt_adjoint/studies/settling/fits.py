@@ -1,0 +1,69 @@
+"""What the mesh and the step do to a fit's unknowns, from one finer replay of its best values."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from ...arrays import Array
+from ...cases.discretisation import Discretisation
+from ...control.decision import WarmStart
+from ...control.fitting.fitter import Fitter
+from ...control.march import march
+from ...errors import SolveError
+from ..observer import Observer
+from .levels import Levels
+from .settled import Settled
+from .trials import Trials
+
+_RUNS_OF_A_FIT = 20
+_SAFETY = 1.25
+
+
+def discretisation_errors(fitter: Fitter, finer: Fitter, fall: float) -> Array:
+    """By variable. The error falls by this share from the one fitter's level to the other's."""
+    return _SAFETY * np.abs(fitter.shift_on(finer)) / (1 - fall)
+
+
+def refit(trials: Trials, levels: Levels, observer: Observer) -> Settled:
+    """Fit on ever finer levels, until the mesh and the step move no constant by too much."""
+    case, level, before = trials.loaded.case, levels.first(_RUNS_OF_A_FIT), None
+    assert case.accuracy is not None
+    while True:
+        fitter, finer = _fitter(trials, level), levels.finer(level)
+        if before is not None:
+            fitter.start_from(WarmStart({"fitted": before.variables_for(fitter)}))
+        with warnings.catch_warnings(action="ignore"):
+            next(march(fitter.stepper, case.time.end, fitter))
+        settled = Settled(level, fitted=fitter.memory()["fitted"])
+        settled.checked = {"accuracy": case.accuracy, "reached": None, "by": "time"}
+        if not levels.is_affordable(finer, case.time.end):
+            return settled
+        errors = discretisation_errors(fitter, _fitter(trials, finer), levels.fall)
+        found = fitter.findings(errors).shares()
+        worst = max(found, key=found.__getitem__)
+        settled.checked |= {"reached": found[worst], "by": worst}
+        can_climb = levels.is_affordable(finer, case.time.end, _RUNS_OF_A_FIT)
+        if found[worst] <= case.accuracy or not can_climb:
+            return settled
+        level, before = finer, fitter
+        observer.refining(levels.nodes(level), levels.steps(level, case.time.end))
+
+
+def errors_of(fitter: Fitter, trials: Trials, level: Discretisation) -> Array | None:
+    """For a fit that is finished. None if the finer replay would take too long, or fails."""
+    levels, end = Levels(trials), trials.loaded.case.time.end
+    if not levels.is_affordable(finer := levels.finer(level), end):
+        return None
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return discretisation_errors(fitter, _fitter(trials, finer), levels.fall)
+    except SolveError:
+        return None
+
+
+def _fitter(trials: Trials, level: Discretisation) -> Fitter:
+    with warnings.catch_warnings(action="ignore"):
+        fitter = trials.job(replace(level, refine=0))[1].controller
+    assert isinstance(fitter, Fitter)
+    return fitter

@@ -1,0 +1,48 @@
+"""What one run of one product has given, in numbers that can be compared and sent."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Array
+
+#: A bound's name, such as "limit[0].max", with some times and a margin for each.
+Margins = dict[str, tuple[Array, Array]]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Each array has an entry for each of the ``times``, the first of which is the start."""
+
+    times: Array
+    #: By a bound's name, how far it is broken, over its range; -inf where it does not count.
+    excesses: dict[str, Array]
+    #: NaN stands for an event that has not come.
+    answers: dict[str, float]
+    #: What must converge, with the answers; and the size against which the error of each counts.
+    figures: dict[str, float]
+    sizes: dict[str, float]
+    #: The entries of the verdict on the limits, by a bound's name.
+    limits: dict[str, dict[str, Any]]
+    #: For each step, a measure of the error that it makes.
+    roughness: Array
+
+    @property
+    def violation(self) -> float:
+        return max((float(each.max()) for each in self.excesses.values()), default=-math.inf)
+
+
+def envelope(outcomes: Sequence[Outcome], name: str, times: Array) -> Array:
+    """The greatest excess of some products under one plan, within each of some steps."""
+    return np.max([by_step(each, name, times) for each in outcomes if name in each.excesses], 0)
+
+
+def by_step(outcome: Outcome, name: str, times: Array) -> Array:
+    """The greatest excess within each step between some times, which may be longer than its own."""
+    slack, found = 1e-9 * times[-1], np.full(len(times), -np.inf)
+    steps = np.minimum(times.searchsorted(outcome.times - slack), len(times) - 1)
+    np.maximum.at(found, steps, outcome.excesses[name])
+    return found

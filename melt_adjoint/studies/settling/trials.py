@@ -1,0 +1,179 @@
+"""Runs and searches that leave nothing behind, on any cells and steps and for any product."""
+
+import math
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from ...arrays import Array, read, write
+from ...cases.build import Builder, Job, Purpose
+from ...cases.dimensions import is_temperature
+from ...cases.discretisation import Discretisation
+from ...cases.load import LoadedCase
+from ...cases.products import Product, numbers_of, ranges_of, size_names
+from ...control.goals.limits import side
+from ...control.goals.verdict import answers_at_the_end, excesses
+from ...control.schedule import Schedule
+from ...control.scheduler import Scheduler
+from ...control.shooting.follower import Follower
+from ...control.shooting.rollout import Stage
+from ...errors import CoarseMeshWarning, InputError, LongStepWarning, SolveError
+from ...physics.domain import Domain
+from ...results.accuracy import FIGURES
+from ..adaptive_run import AdaptiveRun
+from ..verdicts import verdict_on
+from .outcome import Margins, Outcome
+from .pacing import Roughness
+
+_JOBS_KEPT = 24
+_NODES_KEPT = 300_000  # In all the jobs but the latest few.
+_NEAR_NOTHING = 1e-2  # Of its greatest size in the run. A smaller answer is judged as this large.
+
+
+class Trials:
+    """Makes each job once. Products that differ in no size share one, at their own values."""
+
+    def __init__(self, loaded: LoadedCase, purpose: Purpose, comm: MPI.Comm) -> None:
+        self.loaded, self._purpose, self._comm = loaded, purpose, comm
+        self._jobs: dict[tuple[Discretisation, Product], tuple[Builder, Job]] = {}
+        self._followers: dict[tuple[Discretisation, Product, bool], Follower] = {}
+        self._cases = {n: loaded.in_scenario(n).case for n in (None, *loaded.case.scenarios)}
+        self._sizes = {name: size_names(case) for name, case in self._cases.items()}
+        self._case = loaded.resolved()
+
+    def job(self, level: Discretisation, product: Product = Product()) -> tuple[Builder, Job]:  # noqa: B008
+        case, given = self._cases[product.scenario], product.parameters
+        own = {n: v for n, v in given.items() if n in self._sizes[product.scenario] or level.refine}
+        if (found := self._jobs.pop(key := (level, Product(product.scenario, own)), None)) is None:
+            self._make_room()
+            builder = Builder(self.loaded, self._purpose, level, key[1], self._comm)
+            found = builder, builder.job(builder.geometry.domain)
+        self._jobs[key], values = found, numbers_of(case) | dict(given)
+        for name in ranges_of(case):
+            write(found[1].fields.names[name], values[name])
+        return found
+
+    def _make_room(self) -> None:
+        while len(self._jobs) > 3:
+            nodes = sum(job.stepper.space.dim() for _, job in self._jobs.values())
+            if len(self._jobs) < _JOBS_KEPT and nodes < _NODES_KEPT:
+                return
+            stepper = self._jobs.pop(next(iter(self._jobs)))[1].stepper
+            self._followers = {k: f for k, f in self._followers.items() if f.stepper is not stepper}
+
+    def unresolved(self, level: Discretisation) -> tuple[bool, bool]:
+        """Whether the data vary within a cell, and whether within a step."""
+        with warnings.catch_warnings(record=True) as heard:
+            warnings.simplefilter("always")
+            stepper = self.job(level)[1].stepper
+            stepper.check(
+                stepper.initial_state(), stepper.grid.times(0.0, self.loaded.case.time.end)
+            )
+        kinds = {each.category for each in heard}
+        return CoarseMeshWarning in kinds, LongStepWarning in kinds
+
+    def run(self, level: Discretisation, product: Product, schedule: Schedule | None) -> Outcome:
+        """A schedule is played back. Without one, any controller decides for itself."""
+        with _quietly(product):
+            builder, job = self.job(level, product)
+
+            def make(domain: Domain) -> Job:
+                made = job if domain is builder.geometry.domain else builder.job(domain)
+                return made if schedule is None else playing(made, schedule)
+
+            run = AdaptiveRun(builder.loaded.case, builder.geometry, make)
+            rows, roughness, span = [], Roughness(), (math.inf, -math.inf)
+            for instant, row in run:
+                ranks, temperature = run.job.stepper.symbols.ranks, read(instant.state.temperature)
+                span = min(span[0], ranks.min(temperature)), max(span[1], row["temperature_max"])
+                rows.append(row)
+                roughness.add(run.job.stepper, instant.state)
+            history = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+            return self._outcome(run, history, span[1] - span[0], roughness.by_step())
+
+    def _outcome(
+        self, run: AdaptiveRun, history: dict[str, Array], span: float, roughness: Array
+    ) -> Outcome:
+        goal, over, limits = run.job.goal, {}, {}
+        answers = answers_at_the_end(history, goal)
+        if goal is not None and goal.asks and self._purpose == "run":
+            verdict = verdict_on(goal, run.history, history)
+            limits = {f"{each['key']}.{each['side']}": each for each in verdict["limits"]}
+            over = {
+                f"{constraint.key}.{side(sign)}": excess
+                for constraint, sign, _, excess, _ in excesses(goal, history, run.history.tallies)
+            }
+        figures = dict(answers)
+        if len(answers) == 1 and not (goal and (goal.is_timed or goal.catalogue.stops)):
+            probes = [name for name in history if re.fullmatch(r"temperature_\d+", name)]
+            figures |= {name: float(history[name][-1]) for name in (*FIGURES, *probes)}
+        sizes = {}
+        for name, value in figures.items():
+            most = np.nanmax(np.abs(np.r_[0, history.get(name, ())]))
+            sizes[name] = max(abs(value), _NEAR_NOTHING * most)
+            if is_temperature(self._case, name):
+                sizes[name] = span
+        return Outcome(history["time"], over, answers, figures, sizes, limits, roughness)
+
+    def followed(
+        self,
+        level: Discretisation,
+        product: Product,
+        margins: Margins,
+        plan: tuple[Sequence[float], Sequence[Stage], bool],
+        method: str,
+        *arguments: Any,
+    ) -> Any:
+        """What a method of the product's `Follower` gives, under a plan's stages."""
+        times, stages, is_coarse = plan
+        with _quietly(product):
+            scheduler = self.scheduler(level, margins, product)
+            for each, value in zip(scheduler.goal.inputs, stages[0].settings.values, strict=False):
+                write(each.value, value)
+            if (key := (level, product, is_coarse)) not in self._followers:
+                self._followers[key] = scheduler.follower(is_coarse=is_coarse)
+            (follower := self._followers[key]).follow(times, stages)
+            return getattr(follower, method)(*arguments)
+
+    def scheduler(
+        self,
+        level: Discretisation,
+        margins: Margins,
+        product: Product = Product(),  # noqa: B008
+    ) -> Scheduler:
+        scheduler = self.job(level, product)[1].controller
+        assert isinstance(scheduler, Scheduler)
+        for each in scheduler.goal.constraints:
+            names = {sign: f"{each.key}.{side(sign)}" for sign in each.bounds}
+            each.margins = {sign: margins[name] for sign, name in names.items() if name in margins}
+        return scheduler
+
+
+def playing(job: Job, schedule: Schedule, **search: Any) -> Job:
+    """The job, with its scheduler's place taken by a schedule, and by what its ``search`` found."""
+    scheduler = job.controller
+    assert isinstance(scheduler, Scheduler)
+    scheduler.start_from_schedule(schedule)
+    playback = scheduler.playback(job.stepper.unchecked_start(0.0))
+    assert playback.outcome is not None
+    playback.outcome = replace(playback.outcome, **search)
+    return replace(job, controller=playback)
+
+
+@contextmanager
+def _quietly(product: Product) -> Iterator[None]:
+    """The run that is recorded gives the warnings. An error says which product it is of."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except (InputError, SolveError) as error:
+        if product == Product():
+            raise
+        kind = InputError if isinstance(error, InputError) else SolveError
+        raise kind(f"{product}: {error}") from None
