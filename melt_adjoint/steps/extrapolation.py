@@ -1,7 +1,9 @@
-"""A step of second order, from implicit Euler steps: twice two halves, less one whole.
+"""A step of second order, from implicit Euler steps: Richardson's extrapolation, smoothed.
 
-It needs no earlier step, so a jump of an input costs it no order. It keeps the heat, and damps
-stiff parts as its substeps do (Hairer and Wanner, 1996, section IV.9).
+Two half steps less one whole step estimate the error of the halves (Hairer and Wanner, 1996,
+section IV.9). Added to their result, that would leave spikes of latent heat where the two fronts
+differ. So it is added in the middle, and the second half is taken again, which spreads them out.
+The step needs no earlier one, so a jump of an input costs it no order, and it keeps the heat.
 """
 
 from collections.abc import Callable, Sequence
@@ -24,32 +26,42 @@ def weighted_sum(symbols: Symbols, weights: Sequence[float]) -> Scalar:
 
 
 class Extrapolation:
-    """Takes the substeps of a step and combines them, on the tape if one is recording."""
+    """Takes such steps, on the tape if one is recording.
 
-    def __init__(self, symbols: Symbols) -> None:
-        halves, whole, better = map(symbols.variable, ("halves", "whole", "extrapolated"))
-        self._of_fields = Nodal(symbols, [halves, whole], {better: 2 * halves - whole})
-        self._of_numbers = weighted_sum(symbols, [2.0, -1.0])
+    ``completed`` makes a state from a time and the fields that have these ``names``.
+    """
+
+    SOLVES = 4
+
+    def __init__(
+        self,
+        symbols: Symbols,
+        names: Sequence[str],
+        euler_step: Callable[[State, fd.Function, float, float], State],
+        completed: Callable[[float, dict[str, Any]], State],
+    ) -> None:
+        self._names, self._euler_step, self._completed = names, euler_step, completed
+        middle, halves, whole, better = map(symbols.variable, ("middle", "halves", "whole", "better"))
+        self._of_fields = Nodal(symbols, [middle, halves, whole], {better: middle + halves - whole})
+        self._of_numbers = weighted_sum(symbols, [1.0, 1.0, -1.0])
         self._half, self._less = weighted_sum(symbols, [0.5]), weighted_sum(symbols, [1.0, -1.0])
 
-    def substeps(
-        self,
-        euler_step: Callable[[State, fd.Function, float, float], State],
-        start: State,
-        flux: fd.Function,
-        time: float,
-        length: float,
-    ) -> tuple[Substep, ...]:
+    def __call__(self, start: State, flux: fd.Function, time: float, length: float) -> State:
         start = replace(start, substeps=())  # Or each state would keep all before it alive.
         (half,) = self._half(length)
-        middle = euler_step(start, flux, self._less(time, half)[0], half)
-        return (
+        middle = self._euler_step(start, flux, self._less(time, half)[0], half)
+        halves = self._euler_step(middle, flux, time, half)
+        whole = self._euler_step(start, flux, time, length)
+        fields = {n: self._corrected(middle[n], halves[n], whole[n]) for n in self._names}
+        better = self._completed(middle.time, fields)
+        end = self._euler_step(better, flux, time, half)
+        substeps = (
             Substep(1.0, start, middle, half),
-            Substep(1.0, middle, euler_step(middle, flux, time, half), half),
-            Substep(-1.0, start, euler_step(start, flux, time, length), length),
+            Substep(0.5, middle, halves, half),
+            Substep(-1.0, start, whole, length),
+            Substep(0.5, better, end, half),
         )
+        return replace(end, substeps=substeps)
 
-    def __call__(self, name: str, substeps: Sequence[Substep]) -> Any:
-        """A field or a number of the state after the step."""
-        _, halves, whole = (substep.after[name] for substep in substeps)
-        return (self._of_numbers if isinstance(whole, float) else self._of_fields)(halves, whole)[0]
+    def _corrected(self, *parts: Any) -> Any:
+        return (self._of_numbers if isinstance(parts[0], float) else self._of_fields)(*parts)[0]

@@ -1,7 +1,6 @@
 """The step that advances a state."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -52,8 +51,8 @@ class Stepper:
         advection: How a given velocity acts. The paper's "characteristics" is the default for
             one material without units, and "upwind" otherwise.
         instants: Times at which a step must end. Whole steps go on from each.
-        order: 1 for implicit Euler. With 2, each step is extrapolated from one whole step and two
-            halves. Buoyant flow and the paper's characteristics stay of first order.
+        order: 1 for implicit Euler. With 2, each step is of second order, and takes four
+            solves. Buoyant flow and the paper's characteristics stay of first order.
     """
 
     @no_annotations
@@ -136,8 +135,12 @@ class Stepper:
         if order not in (1, 2):
             raise InputError(f"time.order: give 1 or 2, not {order!r}.")
         is_plain = self.flow_step is None and self.pull_back is None
-        self._extrapolation = Extrapolation(symbols) if order == 2 and is_plain else None
-        self.solves_per_step = 3 if self._extrapolation else 1
+        self._step: Callable[[State, fd.Function, float, float], State] = self._euler_step
+        self.solves_per_step = 1
+        if order == 2 and is_plain:
+            names = ["enthalpy", *problem.states]
+            self._step = Extrapolation(symbols, names, self._euler_step, self._completed)
+            self.solves_per_step = Extrapolation.SOLVES
         self._no_flux = fd.Function(space, name="flux")
         self.validator = Validator(problem, symbols, self.carried)
         for name, value in {"time.step": time_step, "solver.smoothing": smoothing}.items():
@@ -304,13 +307,7 @@ class Stepper:
 
     def step_to(self, state: State, flux: fd.Function, time: float, length: float) -> State:
         """An unchecked step of any length, which ends at this time."""
-        time, length = on_tape(time), on_tape(length)
-        if self._extrapolation is None:
-            return self._euler_step(state, flux, time, length)
-        substeps = self._extrapolation.substeps(self._euler_step, state, flux, time, length)
-        names = ["enthalpy", *self.problem.states]
-        fields = {name: self._extrapolation(name, substeps) for name in names}
-        return replace(self._completed(time, fields), substeps=substeps)
+        return self._step(state, flux, on_tape(time), on_tape(length))
 
     def _euler_step(self, state: State, flux: fd.Function, time: float, length: float) -> State:
         try:

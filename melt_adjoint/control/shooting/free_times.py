@@ -14,7 +14,7 @@ from ..variables.segmentation import segments
 from .rollout import Stage
 from .tracking import TrackingProblem
 
-_SLIVER = 1e-3  # Of a step. No switch cuts off less.
+_SLIVER = 1e-3  # Of a step. No two switches are nearer, unless they are the same.
 
 
 class FreeTimeProblem(TrackingProblem):
@@ -109,8 +109,8 @@ class FreeTimeProblem(TrackingProblem):
         times, end = np.array(self.times), self.end(x)
         kept, cuts = times[1:] < end - self.stepper.grid.slack, dict[float, int | None]()
         for variable, time in switched.items():
-            if times[0] < time < end - (sliver := self._sliver(times, time)):
-                kept &= np.abs(times[1:] - time) >= sliver
+            if times[0] < time < end - self._sliver(times, time):
+                kept &= np.abs(times[1:] - time) > self.stepper.grid.slack
                 cuts.setdefault(time, variable)
         cuts |= dict.fromkeys(times[1:][kept].tolist())
         return [*sorted(cuts.items()), (end, len(x) - 1 if self.is_timed else None)]

@@ -137,7 +137,7 @@ class WorstCases:
         for aim in {aim: 0 for scores in self._scores.values() for aim in scores}:
             values = [scores[aim] for scores in self._scores.values() if aim in scores]
             is_top = _is_limit(aim) and self._matters(aim, self._worst(aim), 0.0)
-            found += [aim] * (is_top or (not _is_limit(aim) and np.ptp(values) > _SAME))
+            found += [aim] * bool(is_top or (not _is_limit(aim) and np.ptp(values) > _SAME))
         return found
 
     def _matters(self, aim: Aim, product: Product, gain: float) -> bool:
