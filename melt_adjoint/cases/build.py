@@ -35,6 +35,8 @@ from .schema.goal import ControlSection, TargetSection, UnknownSection
 
 Purpose = Literal["run", "fit"]
 
+_SEARCHED_CLOSER = 20  # Than the accuracy that is asked for.
+
 
 @dataclass(frozen=True)
 class Job:
@@ -251,6 +253,8 @@ class _Assembly:
         if not isinstance(control.shape, str):
             options["shape"] = self._fields(control.shape, "control.shape")
         options |= solver.model_dump(include={"tolerance", "optimizer"})
+        if case.accuracy and case.is_scheduled and "tolerance" not in solver.model_fields_set:
+            options["tolerance"] = min(case.accuracy / _SEARCHED_CLOSER, 1e-3)
         options |= {"petsc": petsc, "limits": self._limits(), "quantities": self._quantities()}
         if not case.is_scheduled:
             assert target is not None

@@ -9,7 +9,7 @@ from .products import with_values
 from .schema import Case
 
 #: Where a run starts that is given no cells, by dimension, or no step: just enough to show a front.
-_FIRST_CELLS, _FIRST_STEPS = {1: 20, 2: 64, 3: 125}, 16
+_FIRST_CELLS, _FIRST_STEPS = {1: 40, 2: 64, 3: 125}, 16
 
 
 @dataclass(frozen=True)

@@ -58,7 +58,8 @@ class Programmer(Planner):
         if not (problem.window.stages and self._feasible and self.goal.target):
             return
         window, stages = replace(problem.window, times=self._whole_times), problem.window.stages
-        level_problem, level = self._constant(window, deadline)
+        with self._optimiser.set_to(is_rough=True):
+            level_problem, level = self._constant(window, deadline)
         if level.violation <= TOLERANCE and level.value < best.value - 1e-3 * abs(best.value):
             self._adopt(*self._in_stages(window, stages, level_problem.schedule(level.x), deadline))
         plan, (problem, best) = self._schedule(), self._latest
@@ -133,7 +134,7 @@ class Programmer(Planner):
         quanta = np.zeros(len(best.x))
         for group in problem.parameterisation.groups:
             quanta[group.variables] = group.channels.resolution or 0
-        with self._counting(problem):
+        with self._counting(problem), self._optimiser.set_to(is_near=True):
             if quanta.any():
                 was_feasible, best = self._feasible, rounded(problem, best, quanta, self._optimiser)
                 if was_feasible and best.violation > TOLERANCE:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any
 
@@ -188,6 +189,10 @@ class Scheduler(Programmer):
     def schedule(self) -> Schedule:
         """The latest plan, from its start to its end."""
         return self._schedule()
+
+    def searching(self, **manner: bool) -> AbstractContextManager[None]:
+        """As `Optimiser.set_to`."""
+        return self._optimiser.set_to(**manner)
 
     def work(self) -> dict[str, Any]:
         """Of the search for the latest plan, what the first step's `Decision` would tell."""

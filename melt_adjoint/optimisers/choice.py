@@ -1,7 +1,8 @@
 """Choose the optimiser for a program: the one that the user names, or else by its size."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from importlib.util import find_spec
 from typing import Any
 
@@ -17,6 +18,7 @@ NAMES = ("gauss-newton", "tao", "rol")
 #: Beyond so many variables, a few steps by tangents take longer than the adjoint's hundreds.
 _MOST_VARIABLES = 2_500
 _MOST_TANGENTS = 40_000_000  # Variables times nodes: one field's tangents then take 320 MB.
+_NEAR, _ROUGH = 0.05, 3e-3  # A first radius, and a tolerance.
 _COPIES = 10  # Of those tangents and of the Hessian, at one time.
 
 
@@ -62,6 +64,18 @@ class Optimiser:
             self._refuse_too_many(len(x), program.ranks)
         optimiser = self.by_tangents if self.latest == "gauss-newton" else self.by_adjoint
         return optimiser.minimise(program, x, deadline)
+
+    @contextmanager
+    def set_to(self, *, is_near: bool = False, is_rough: bool = False) -> Iterator[None]:
+        """For searches that start near their end, or whose result need only be roughly right."""
+        search = self.by_tangents
+        before = search.first_radius, search.tolerance
+        search.first_radius = _NEAR if is_near else search.first_radius
+        search.tolerance = max(search.tolerance, _ROUGH * is_rough)
+        try:
+            yield
+        finally:
+            search.first_radius, search.tolerance = before
 
     def _refuse_too_many(self, variables: int, ranks: Ranks) -> None:
         needed = 8 * _COPIES * variables * (variables + self._nodes / ranks.comm.size)

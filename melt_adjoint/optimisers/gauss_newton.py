@@ -80,13 +80,18 @@ class GaussNewton:
     """The optimiser for few variables. It stops at a relative gain below the ``tolerance``."""
 
     def __init__(self, tolerance: float) -> None:
-        self._tolerance = tolerance
+        self.tolerance = tolerance
+        #: The radius from which a search begins. A small one suits a start that is nearly right.
+        self.first_radius = 1.0
         #: The radius and the funnel of a search that ran out of time, for the next to go on with.
         self._unfinished: tuple[float, float] | None = None
 
     def minimise(self, program: NonlinearProgram, x: Array, deadline: Deadline) -> Solution:
         here, safe = program.model(x), None  # The cheapest point that meets the constraints.
-        feasible, (radius, funnel) = program.feasible_set, self._unfinished or (1.0, _FIRST_FUNNEL)
+        feasible, (radius, funnel) = (
+            program.feasible_set,
+            self._unfinished or (self.first_radius, _FIRST_FUNNEL),
+        )
         self._unfinished = None
         converged, failures, unsolved = False, 0, 0
         for _ in range(MOST_ITERATIONS):
@@ -99,17 +104,17 @@ class GaussNewton:
                     continue
                 break
             length = float(np.abs(trial.step / feasible.scales).max(initial=0))
-            if trial.is_negligible(is_cramped=length > 0.9 * radius >= 0.9):
+            if trial.is_negligible(is_cramped=length > 0.9 * radius >= 0.9 * self.first_radius):
                 widest = trial if is_met or radius == 1 else self._trial(program, here, 1.0)
                 converged = is_met or bool(widest and widest.infeasible.any())
                 break
-            if radius < self._tolerance and here.violation <= NEARLY_FEASIBLE:
+            if radius < self.tolerance and here.violation <= NEARLY_FEASIBLE:
                 converged = True  # On a kink, where no model holds for any distance.
                 break
             if radius < _SMALLEST_RADIUS:
                 break
             if deadline.cuts_short():
-                self._unfinished = max(radius, 10 * self._tolerance), funnel
+                self._unfinished = max(radius, 10 * self.tolerance), funnel
                 break
             try:
                 there = _moved(program, here, trial.step)
@@ -184,7 +189,7 @@ class GaussNewton:
         infeasible = after > FEASIBLE
         prices = prices * infeasible
         gain = prices @ (before - after) - gradient @ step - step @ hessian @ step / 2
-        enough = self._tolerance * (cost + 10 * prices @ before) + here.noise
+        enough = self.tolerance * (cost + 10 * prices @ before) + here.noise
         may_stay = (box[0] <= 0).all() and (box[1] >= 0).all()
         if gain < -enough and may_stay and not before.any():
             return None  # It is worse than no step at all.

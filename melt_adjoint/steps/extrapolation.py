@@ -41,7 +41,9 @@ class Extrapolation:
         completed: Callable[[float, dict[str, Any]], State],
     ) -> None:
         self._names, self._euler_step, self._completed = names, euler_step, completed
-        middle, halves, whole, better = map(symbols.variable, ("middle", "halves", "whole", "better"))
+        middle, halves, whole, better = map(
+            symbols.variable, ("middle", "halves", "whole", "better")
+        )
         self._of_fields = Nodal(symbols, [middle, halves, whole], {better: middle + halves - whole})
         self._of_numbers = weighted_sum(symbols, [1.0, 1.0, -1.0])
         self._half, self._less = weighted_sum(symbols, [0.5]), weighted_sum(symbols, [1.0, -1.0])

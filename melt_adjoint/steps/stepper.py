@@ -140,7 +140,7 @@ class Stepper:
         if order == 2 and is_plain:
             names = ["enthalpy", *problem.states]
             self._step = Extrapolation(symbols, names, self._euler_step, self._completed)
-            self.solves_per_step = Extrapolation.SOLVES
+            self.solves_per_step, self.heat_step.repeats = Extrapolation.SOLVES, True
         self._no_flux = fd.Function(space, name="flux")
         self.validator = Validator(problem, symbols, self.carried)
         for name, value in {"time.step": time_step, "solver.smoothing": smoothing}.items():

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import firedrake as fd
@@ -9,6 +10,7 @@ import numpy as np
 from pyadjoint import AdjFloat, Block
 
 from ..arrays import Array
+from .forms.implicit import Implicit
 from .tape import BareTape, Values, recording, values_of
 
 Arrays = dict[str, Array]
@@ -84,6 +86,8 @@ class Replay:
         with recording(self._tape):
             self._results = {name: out.block_variable for name, out in function(sources).items()}
         self._blocks: list[Block] = list(self._tape.get_blocks())
+        solves = (b for b in self._blocks if isinstance(b.operation, Implicit))
+        self._unknowns = [variable for block in solves for variable in block.get_outputs()]
         self._needed: dict[frozenset[str], list[Block]] = {}
         read = {variable for block in self._blocks for variable in block.get_dependencies()}
         read |= set(self._results.values())
@@ -93,17 +97,24 @@ class Replay:
         self._variables = list(dict.fromkeys([*self.reads.values(), *outputs]))
 
     def __call__(
-        self, arguments: Mapping[str, Array | float], wanted: frozenset[str], guesses: Arrays
+        self,
+        arguments: Mapping[str, Array | float],
+        wanted: frozenset[str],
+        guesses: Sequence[Array] = (),
     ) -> Arrays:
-        """The wanted results, and no work for others. A solve starts from its result's guess."""
-        for name, guess in guesses.items():
-            self._results[name].checkpoint = Values(guess)
+        """The wanted results, and no work for others. The solves start from any `solutions`."""
+        for variable, guess in zip_longest(self._unknowns, guesses):
+            variable.checkpoint = None if guess is None else Values(guess)
         for name, variable in self.reads.items():
             variable.checkpoint = on_tape(arguments[name])
         self._blocks, self._wanted = self._blocks_for(wanted), wanted
         for block in self._blocks:
             block.recompute()
         return {name: values_of(self._results[name].saved_output) for name in wanted}
+
+    def solutions(self) -> list[Array]:
+        """Of the latest solves."""
+        return [values_of(variable.saved_output) for variable in self._unknowns]
 
     def tangent(self, directions: Arrays) -> Arrays:
         """How the latest results change along a batch of directions; zeros are left out."""

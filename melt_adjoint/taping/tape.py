@@ -105,6 +105,10 @@ class OperationBlock(Block):
             upstream.depend_as_it_is(self, frozen.source)
         self._first_copies = [d.checkpoint for d in self.get_dependencies()[len(sources) :]]
 
+    @property
+    def operation(self) -> Map:
+        return self._operation
+
     def __str__(self) -> str:
         return type(self._operation).__name__
 

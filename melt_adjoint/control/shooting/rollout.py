@@ -69,6 +69,11 @@ class Stage:
     drift: Array | float = 0.0
 
     @property
+    def place(self) -> tuple[float, bool]:
+        """What it keeps from one run to the next, though its ends move a little."""
+        return (self.time, False) if self.ends_at is None else (self.ends_at, True)
+
+    @property
     def moving(self) -> list[int]:
         return [variable for variable in (self.starts_at, self.ends_at) if variable is not None]
 
@@ -120,8 +125,8 @@ class Rollout:
         self._carried = [*stepper.state_symbols, *[FLUX] * bool(space.actuator), *sums]
         self._replays: dict[bool, Replay] = {}
         self._wanted: dict[tuple[bool, bool], frozenset[str]] = {}
-        #: By time, the latest solutions that were kept, from which the next solves start.
-        self._guesses: dict[float, Arrays] = {}
+        #: By a stage's place, the enthalpy before it and its solutions in the latest run of a search.
+        self._guesses: dict[tuple[float, bool], tuple[Array, list[Array]]] = {}
         self.is_fresh = False
 
     @contextmanager
@@ -152,26 +157,37 @@ class Rollout:
         A long ``trajectory`` keeps its last segment, and the start of each other (Griewank, 1992).
         """
         segment, solved = self._segment(len(stages)), {}
+        needs_slopes = not self.is_fresh and (tangent or trajectory) is not None
         basis = TangentBasis(self.stepper.symbols.ranks)
         reduced = None if tangent is None else lambda stage: basis.extended(tangent(stage))
         for index, stage in enumerate(stages):
-            guess = None if trajectory is None else self._guesses.pop(stage.time, None)
+            is_kept = needs_slopes and bool(stage.length) and index >= len(stages) - segment
+            guess = self._guess(fields, stage) if is_kept else ()
             before, by_ends = fields, list[Arrays]()
-            needs_slopes = not self.is_fresh and (tangent or trajectory) is not None
             fields = self.step(fields, stage, reduced, guess, by_ends if needs_slopes else None)
+            if is_kept:
+                solved[stage.place] = before["enthalpy"].values, self._replays[True].solutions()
             if trajectory is not None and by_ends:
                 trajectory.by_ends[index] = by_ends
             if trajectory is not None and index >= len(stages) - segment:
                 replay = self._replays[bool(stage.length)]
                 trajectory.sweeps[index] = replay.sweep(with_tangent=tangent is not None)
-                solved[stage.time] = {name: fields[name].values for name in self.stepper.carried}
             elif trajectory is not None and index % segment == 0:
                 trajectory.restarts[index] = before
             yield {name: basis.expanded(field) for name, field in fields.items()}
             if tangent is not None and not stage.is_last:
                 fields = basis.compressed(fields, self._carried)
-        if trajectory is not None:
+        if needs_slopes:
             self._guesses = solved
+
+    def _guess(self, fields: Fields, stage: Stage) -> Sequence[Array]:
+        """The last run's solutions, unless that run was further off than one step goes."""
+        if stage.place not in self._guesses:
+            return ()
+        (start, solutions), ranks = self._guesses.pop(stage.place), self.stepper.symbols.ranks
+        end = solutions[-1 if self.stepper.flow_step is None else 0]
+        off, moved = (ranks.sum(np.abs(each - start)) for each in (fields["enthalpy"].values, end))
+        return solutions if off <= moved else ()
 
     def backward(
         self,
@@ -211,7 +227,7 @@ class Rollout:
         before: Fields,
         stage: Stage,
         tangent: Callable[[Stage], Array] | None = None,
-        guess: Arrays | None = None,
+        guess: Sequence[Array] = (),
         by_ends: list[Arrays] | None = None,
     ) -> Fields:
         """The state after one stage, and the outputs that it reads.
@@ -223,8 +239,8 @@ class Rollout:
             return self._step(before, stage, None if tangent is None else tangent(stage), guess)
         others = []
         for other, shift in map(stage.nudged, stage.moving):
-            others.append((found := self._step(before, other, None, guess), shift))
-            guess = {name: found[name].values for name in self.stepper.carried}
+            others.append((self._step(before, other, None, guess), shift))
+            guess = self._replays[True].solutions()
         moves, count = None if tangent is None else tangent(stage), len(stage.settings.values)
         after = self._step(before, stage, None if moves is None else moves[:, :count], guess)
         for found, shift in others:
@@ -237,7 +253,7 @@ class Rollout:
         return after
 
     def _step(
-        self, before: Fields, stage: Stage, tangent: Array | None, guess: Arrays | None
+        self, before: Fields, stage: Stage, tangent: Array | None, guess: Sequence[Array]
     ) -> Fields:
         settings, columns, is_step = stage.settings, self.space.columns, bool(stage.length)
         known = {name: before[name] for name in self._carried if name in before}
@@ -252,7 +268,6 @@ class Rollout:
                     return {name: Dual.fixed(values_of(found[name])) for name in self._names(stage)}
                 self._replays[is_step] = Replay(function, arguments, self.space.parameters)
         replay = self._replays[is_step]
-        guess = guess or {name: arguments[name] for name in self.stepper.carried if is_step}
         values, slopes = replay(arguments, self._names(stage), guess), {}
         if tangent is not None:
             by_settings = Dual(settings.values, tangent)

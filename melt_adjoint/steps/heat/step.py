@@ -71,6 +71,9 @@ class HeatStep(Implicit):
         self.linear = LinearSolver(symbols.ranks, fixed, dimension, petsc)
         self.newton = Newton(symbols.ranks, self.linear, volumes, ~fixed)
         self._slack = 0.0
+        #: Whether a step is solved several times for one end, each a guess for the next.
+        self.repeats = False
+        self._latest: tuple[float, Array] | None = None
 
     @contextmanager
     def inexactly(self, tolerance: float) -> Iterator[None]:
@@ -103,9 +106,14 @@ class HeatStep(Implicit):
                 ranks, enthalpy, molten, residual, jacobian, size, *stored, own_terms
             )
 
-        guess = np.array(previous.get(self._enthalpy, at[self._advected]))
+        time, start = float(at[self.symbols.time][0]), at[self._advected]
+        if self._latest is not None and self._latest[0] == time:
+            start = self._latest[1]
+        guess = np.array(previous.get(self._enthalpy, start))
         guess[fixed] = dirichlet
-        return {self._enthalpy: self.newton.solve(linearise, guess)}
+        found = self.newton.solve(linearise, guess)
+        self._latest = (time, found) if self.repeats else None
+        return {self._enthalpy: found}
 
     def _own_terms(
         self, at: Point, terms: list[_JacobianTerm], enthalpy: Array

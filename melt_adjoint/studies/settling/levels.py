@@ -11,7 +11,8 @@ from .pacing import fixed_instants
 from .trials import Trials
 
 #: By dimension, the rough seconds that the work of one level may take.
-_PATIENCE = {1: 60.0, 2: 240.0, 3: 900.0}
+_PATIENCE = {1: 40.0, 2: 200.0, 3: 600.0}
+_FOR_A_SEARCH = 3  # Times as long.
 _CHEAP_CELLS = 3000  # Up to so many, a step in 1D takes as long as with one.
 _MOST_SHARPENINGS = 6
 
@@ -70,5 +71,6 @@ class Levels:
 
     def is_affordable(self, level: Discretisation, end: float, runs: float = 1.0) -> bool:
         """It goes by an estimate and not by the clock, so that a case always gives the same."""
-        is_quick = runs * self.seconds(level, end) < _PATIENCE[self.dimension]
+        patience = _PATIENCE[self.dimension] * (_FOR_A_SEARCH if runs > 1 else 1)
+        is_quick = runs * self.seconds(level, end) < patience
         return is_quick and self._effort.fits(self.nodes(level))

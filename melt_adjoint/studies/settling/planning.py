@@ -65,7 +65,7 @@ class PlanStudy:
                     return settled
             level, earlier, self._margins = finer, own, {}
             self._observer.refining(levels.nodes(level), levels.steps(level, end))
-            found = self._improved(level, found.schedule)
+            found = self._improved(level, found.schedule, is_near=True)
 
     def _may_climb_to(self, level: Discretisation, end: float) -> bool:
         levels, count = self._levels, len(self._products)
@@ -96,7 +96,7 @@ class PlanStudy:
 
     def _first_plan(self, level: Discretisation) -> tuple[Discretisation, Found]:
         """With an accuracy, the steps are then spread over the time that the plan takes."""
-        found = self._search(self._searched(level), None)
+        found = self._search(self._searched(level), None, is_rough=bool(self._case.accuracy))
         for _ in range(3 if self._case.accuracy else 0):
             run = self._trials.run(self._searched(level), Product(), found.schedule)
             count = max(len(run.times) - 1, FIRST_STEPS)
@@ -112,7 +112,9 @@ class PlanStudy:
         level, products = self._searched(level), self._products
         found = self._search(level, start, products, self._margins, **options)
         if not found.feasible and start is not None:
-            return self._search(level, None, products, self._margins, **options)
+            return self._search(
+                level, None, products, self._margins, **options | {"is_near": False}
+            )
         return found
 
     def _for_the_batch(self, level: Discretisation, found: Found) -> Found:
@@ -131,12 +133,15 @@ class PlanStudy:
     def _note_the_costliest(self, level: Discretisation, found: Found, survey: WorstCases) -> None:
         """Of those with the greatest effects, the one whose nominal value would save the most."""
         names = sorted(survey.effects, key=survey.effects.__getitem__, reverse=True)[:_MOST_RIVALS]
+        names = [n for n in names if survey.effects[n] > survey.effects[names[0]] / 2]
         if not (names and self._case.target and found.value):
             return
         savings = {}
         for name in names:
             products = [each.without(name) for each in self._products]
-            other = self._search(level, found.schedule, list(dict.fromkeys(products)))
+            other = self._search(
+                level, found.schedule, list(dict.fromkeys(products)), is_rough=True
+            )
             savings[name] = max(found.value - other.value, 0) / abs(found.value)
         name = max(savings, key=savings.__getitem__)
         found.schedule.findings["costliest"] = {"parameter": name, "saving": savings[name]}
@@ -188,7 +193,7 @@ class PlanStudy:
     def _rounded(self, level: Discretisation, start: Found) -> Found:
         """Margins that leave no plan are no reason to start afresh."""
         arguments = self._searched(level), start.schedule, self._products, self._margins
-        return self._search(*arguments, rounds=True)
+        return self._search(*arguments, rounds=True, is_near=True)
 
     def _is_tight(self, replayed: Replayed, before: Found, found: Found) -> bool:
         """Whether margins from a search on coarser cells leave nothing more to gain."""

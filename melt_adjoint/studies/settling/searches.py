@@ -48,8 +48,9 @@ class Searches:
         *,
         rounds: bool = False,
         compares: bool = False,
+        **manner: bool,
     ) -> Found:
-        """From a schedule, or afresh. One that then finds no plan starts afresh too."""
+        """From a schedule, or afresh. ``manner`` is as for `Optimiser.set_to`."""
         with warnings.catch_warnings(action="ignore"):
             scheduler = self._trials.scheduler(level, margins or {})
             scheduler.rounds, scheduler.compares = rounds, compares
@@ -58,7 +59,8 @@ class Searches:
             scheduler.batch = batch if others else None
             if start is not None:
                 scheduler.start_from_schedule(start)
-            first = next(march(scheduler.stepper, self._trials.loaded.case.time.end, scheduler))
+            with scheduler.searching(**manner):
+                first = next(march(scheduler.stepper, self._trials.loaded.case.time.end, scheduler))
             work = scheduler.work()
         assert first.decision is not None
         self._evaluations += work.pop("evaluations") * (1 + len(others))
