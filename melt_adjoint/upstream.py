@@ -187,3 +187,8 @@ def mesh_in_order(plex: PETSc.DMPlex) -> fd.MeshGeometry:
 def plex_of(mesh: fd.MeshGeometry) -> PETSc.DMPlex:
     """What `refine_marked_elements` hands to PETSc."""
     return mesh.topology_dm
+
+
+def with_operands(part: Any, operands: list[Any]) -> Any:
+    """A node of a UFL expression, of the same kind, with other operands."""
+    return part._ufl_expr_reconstruct_(*operands)

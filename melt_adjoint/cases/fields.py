@@ -99,7 +99,7 @@ class Fields:
 
         def value(v: Variables) -> Any:
             read = {name: v[name] for name in sorted(formula.variables & set(named))}
-            return formula.to_ufl(self.names | read | {"t": v.time})
+            return ufl.as_ufl(formula.to_ufl(self.names | read | {"t": v.time}))
 
         return value
 

@@ -29,6 +29,7 @@ _FIRST_FUNNEL = 0.05
 _PRICE = 1e4  # Of a unit of violation, relative to the cost.
 _SMALLEST_RADIUS = 1e-9
 _ON_A_BOUND = 3e-6  # Of a variable's scale.
+_SOLVED_TO = 1e-8  # Of all that the cost could change within the box.
 _MOST_UNSOLVED = 5
 
 
@@ -190,6 +191,7 @@ class GaussNewton:
         prices = prices * infeasible
         gain = prices @ (before - after) - gradient @ step - step @ hessian @ step / 2
         enough = self.tolerance * (cost + 10 * prices @ before) + here.noise
+        enough += _SOLVED_TO * np.abs(gradient) @ np.maximum(-box[0], box[1])
         may_stay = (box[0] <= 0).all() and (box[1] >= 0).all()
         if gain < -enough and may_stay and not before.any():
             return None  # It is worse than no step at all.

@@ -169,10 +169,10 @@ class Deadline:
         self._ranks = ranks
         #: Whether any work has been left undone for lack of time.
         self.was_met = False
-        self._has_allowed_a_trial = False
+        self._has_allowed_a_trial = seconds == 0
 
     def cuts_short(self) -> bool:
-        """Whether a search must stop before its next trial. It has one, or it could never gain."""
+        """Whether a search must stop before its next trial. With any time at all, it has one."""
         is_first, self._has_allowed_a_trial = not self._has_allowed_a_trial, True
         return self.is_near() and not is_first
 

@@ -112,4 +112,4 @@ class AccuracyText:
         setting = f": {limit['side']} = {amount(safe, of)}" * (not limit["varies"])
         if limit["margin"] > 100 * limit.get("tolerance", math.inf):
             return " The mesh is far too coarse for it. Set accuracy = 0.01, and plan again."
-        return f" Set accuracy = 0.01, or plan with a margin of {margin}{setting}."
+        return f" Plan with a margin of {margin}{setting}, or set accuracy = 0.01."

@@ -54,7 +54,7 @@ class Replays:
         self._purpose: Purpose = "fit" if "unknowns" in run.summary else "run"
         self._end = float(run.history["time"][-1])
         case = run.summary["case"]
-        is_planned = run.summary["optimizer"] is not None
+        is_planned = "evaluations" in run.history
         if not is_planned and any(each["stop"] for each in case.get("events", {}).values()):
             self._end = case["time"]["end"]  # On a finer replay, the event may come later.
         loaded = load_case(case, {"time.end": self._end, "output.probes": []})

@@ -123,9 +123,7 @@ def _answers(run: StoredRun, results: Sequence[ReplayResult]) -> Iterator[tuple[
     """A replay cannot tell how far a plan's own choices are from the best. Only its study can."""
     (shorter, *finer), case, stored = results, run.summary["case"], run.summary.get("answers", {})
     is_timed = any(each["of"] == "time" for each in run.summary.get("goal", {}).get("targets", ()))
-    is_timed |= (
-        run.summary["optimizer"] is not None and run.history["time"][-1] < case["time"]["end"]
-    )
+    is_timed |= "evaluations" in run.history and run.history["time"][-1] < case["time"]["end"]
     for name, finest in finer[-1].answers.items():
         value = stored.get(name, {}).get("value")
         if name not in stored:  # An earlier release kept none.

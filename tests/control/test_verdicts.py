@@ -229,7 +229,6 @@ def test_a_plan_for_part_of_the_run_is_not_called_the_least(tmp_path):
     ("changes", "seconds"),
     [
         ({"boundary.left.flux": "where(q > 1.5, 2, 0.8)"}, 0.5),
-        ({"boundary.left.flux": "0.8 + max(q - 1.5, 0)"}, 1 / 1.3),
         ({"boundary.left": {"temperature": "q/9 + where(t > q, 1, 0)"}}, None),
     ],
 )
@@ -239,6 +238,13 @@ def test_an_input_that_the_search_cannot_see_is_named(tmp_path, changes, seconds
     assert stored.summary["totals"]["unseen_inputs"] == ["inputs.q"]
     assert "The least" not in words
     assert seconds is None or stored.history["time"][-1] == pytest.approx(seconds, rel=2e-3)
+
+
+def test_an_input_that_has_no_slope_in_mid_range_is_still_put_at_its_best(tmp_path):
+    changes = {"inputs.q.hold": "always", "boundary.left.flux": "0.8 + max(q - 1.5, 0)"}
+    stored, words = outcome(tmp_path, FASTEST | changes)
+    assert stored.history["time"][-1] == pytest.approx(1 / 1.3, rel=2e-3)
+    assert "q is chosen as 2." in words
 
 
 def test_the_least_cooling_is_the_least_heat_removed(tmp_path):

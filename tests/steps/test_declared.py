@@ -183,7 +183,9 @@ def test_they_move_to_another_mesh():
 def test_a_checkpoint_holds_them(tmp_path):
     def job(mesh):
         states = [DOSE, TOTAL, StateVariable("initial_enthalpy", lambda v: 1)]
-        return SimpleNamespace(stepper=Stepper(warming(mesh, states), 0.1), controller=None)
+        return SimpleNamespace(
+            goal=None, stepper=Stepper(warming(mesh, states), 0.1), controller=None
+        )
 
     first = job(fd.UnitIntervalMesh(4))
     history = History(first.stepper)

@@ -126,7 +126,7 @@ OVEN = {
 )
 def test_a_plan_that_exploits_its_mesh_fails_and_its_margin_mends_it(heater):
     run(OVEN, "out", heater)
-    with pytest.raises(SolveError, match=r"is broken.* Plan with a margin of"):
+    with pytest.raises(SolveError, match=r"is broken.* [Ss]et accuracy = 0.01"):
         verify("out", halvings=2)
     found = open_run("out").verified
     assert not found["limits_hold"]

@@ -78,6 +78,11 @@ class InverseProblem(ShootingProblem):
         self.obstacle = ""
         self._kept = lru_cache(_RUNS_KEPT)(lambda x: self.simulate(np.frombuffer(x), None))
 
+    def forget(self) -> None:
+        """Have the next run owe nothing to those before it."""
+        self._kept.cache_clear()
+        self.rollout.forget()
+
     def tangents(self, x: Array) -> Simulation:
         return self._kept(x.tobytes())
 

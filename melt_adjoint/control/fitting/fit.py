@@ -103,7 +103,8 @@ class Fit(InverseProblem):
             before, found = found, self.prepare(solution.x, converged=solution.converged)
             if found.weights.is_near(before.weights):
                 break
-        return found
+        self.forget()  # So that a resumed fit finds the very same errors.
+        return self.prepare(found.x, converged=found.converged)
 
     def prepare(self, x: Array, *, converged: bool = False) -> FitResult:
         """Take the weights and the scales for a search from the misfits at a point."""

@@ -138,6 +138,9 @@ class Rollout:
         finally:
             self.is_fresh = False
 
+    def forget(self) -> None:
+        self._guesses = {}
+
     def expect(self, steps: int) -> None:
         """Keep the data of so many steps from one run to the next, if they fit."""
         recurrence, nodes = self.stepper.symbols.recurrence, self.stepper.space.dim()

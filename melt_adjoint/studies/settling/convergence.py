@@ -5,8 +5,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from ...arrays import Array
 from ...cases.discretisation import Discretisation
 from ...cases.products import Product
+from ...cases.schema import Case
 from ...control.goals.limits import TOLERANCE
 from ..observer import Observer
 from .levels import Levels
@@ -17,26 +19,26 @@ from .trials import Trials
 
 FIRST_STEPS = 16
 _PACINGS = 4
-_QUICK = 10.0  # Seconds. A run that takes fewer is always checked by a finer one.
+_QUICK = 10.0  # Seconds. A check that takes fewer is not spared.
+_SAFETY = 2.0
 _ROUNDING = 1e-9
 
 
-def error_bounds(values: Sequence[float], fall: float) -> tuple[float, float]:
-    """Of the last value but one, and of the last, in a row that converges by about this share.
+def error_bounds(values: Sequence[float], fall: float) -> Array:
+    """Of each of two or more values, in a row whose errors fall by about this share.
 
-    A front that crosses the nodes makes the changes wobble, so a small one is not trusted alone.
+    It is the distance to the extrapolated value, and the doubt of that. A front that crosses the
+    nodes makes the changes wobble, so a small one is not trusted alone.
     """
-    if math.isnan(values[-1]) and math.isnan(values[-2]):
-        return 0.0, 0.0
-    changes = np.diff(values[-3:])
-    if np.isnan(changes).any():
-        return math.inf, math.inf
-    last, before = abs(changes[-1]), abs(changes[0])
-    seen = changes[-1] / changes[0] if len(changes) > 1 and before else fall
-    rate = min(max(seen, 0.7 * fall), 0.75) if len(changes) > 1 else fall
-    rest = last * rate / (1 - rate)
-    doubt = max(0.3 * last, 0.6 * fall**2 * before * (len(changes) > 1))
-    return last + rest + doubt, rest + doubt + 0.3 * last
+    found = np.array(values)
+    if np.isnan(found[-2:]).any():  # An event that has not come.
+        return np.where(np.isnan(found) & np.isnan(found[-2:]).all(), 0, np.inf)
+    changes = np.diff(found[np.isfinite(found)][-3:])
+    last, before = abs(changes[-1]), abs(changes[0]) * (len(changes) > 1)
+    rate = np.clip(changes[-1] / changes[0], fall, 0.7) if before else 0.5
+    rest = changes[-1] * rate / (1 - rate)
+    doubt = _SAFETY * max(last, abs(rest), 0.75 * fall * before)
+    return np.nan_to_num(np.abs(found[-1] + rest - found) + doubt, nan=np.inf)
 
 
 def shares(errors: Mapping[str, float], outcome: Outcome) -> dict[str, float]:
@@ -62,57 +64,62 @@ def stated(errors: Mapping[str, float], outcome: Outcome) -> dict[str, float | N
 
 
 def converge(trials: Trials, levels: Levels, observer: Observer) -> Settled:
-    """The level that is chosen has a finer one to check it, unless that would take long."""
+    """The level that is chosen has two finer ones to check it, unless they would take long."""
     case = trials.loaded.case
     assert case.accuracy is not None
     level, outcome = _paced(trials, levels)
     ladder, outcomes = [level], [outcome]
-    errors: dict[str, float] = dict.fromkeys(outcome.figures, math.inf)
-    chosen = -1
     while True:
-        end = float(outcomes[-1].times[-1])
-        if not levels.is_affordable(finer := levels.finer(ladder[-1]), end):
-            break
-        is_sure = len(ladder) > 1 and levels.seconds(finer, end) > _QUICK
-        if is_sure and max(shares(errors, outcomes[-1]).values()) <= case.accuracy:
+        finer, times = levels.finer(ladder[-1]), outcomes[-1].times
+        if _has_own_steps(case):
+            finer = paced(finer, case, times, outcomes[-1].roughness, 2 * (len(times) - 1))
+        errors, end = _errors(outcomes, levels.fall), float(times[-1])
+        is_last = not levels.is_affordable(finer, end)
+        places = range(len(ladder) - 2 * (not is_last and levels.seconds(finer, end) < _QUICK))
+        good = [
+            place
+            for place in places
+            if max(shares(errors[place], outcomes[place]).values()) <= case.accuracy
+            and _agree(outcomes[place], *outcomes[-2:])
+        ]
+        if good or is_last:
             break
         observer.refining(levels.nodes(finer), levels.steps(finer, end))
         ladder.append(finer)
         outcomes.append(trials.run(finer, Product(), None))
-        coarser, errors = _errors(outcomes, levels.fall)
-        is_within = max(shares(coarser, outcomes[-2]).values()) <= case.accuracy
-        if len(ladder) > 2 and is_within and _agree(*outcomes[-2:]):
-            errors, chosen = coarser, -2
-            break
-    level, outcome = ladder[chosen], outcomes[chosen]
-    return Settled(
-        level, errors=stated(errors, outcome), checked=checked(case.accuracy, errors, outcome)
-    )
+    chosen = good[0] if good else -1
+    found = errors[chosen], outcomes[chosen]
+    return Settled(ladder[chosen], errors=stated(*found), checked=checked(case.accuracy, *found))
 
 
 def _errors(outcomes: Sequence[Outcome], fall: float) -> list[dict[str, float]]:
-    found: list[dict[str, float]] = [{}, {}]
-    for name, size in outcomes[-1].sizes.items():
+    found = [dict.fromkeys(outcomes[0].figures, math.inf) for _ in outcomes]
+    for name, size in outcomes[-1].sizes.items() if len(outcomes) > 1 else ():
         values = [each.figures[name] for each in outcomes]
         for errors, bound in zip(found, error_bounds(values, fall), strict=True):
-            errors[name] = bound + _ROUNDING * np.nan_to_num(size) * bool(np.ptp(values))
+            errors[name] = bound + _ROUNDING * np.nan_to_num(size) * (np.ptp(values) > 0)
     return found
 
 
-def _agree(one: Outcome, finer: Outcome) -> bool:
-    """On whether each limit is kept, and would on still finer runs."""
-    for name, excess in one.excesses.items():
-        first, second = excess.max(), finer.excesses[name].max()
-        if len({each > TOLERANCE for each in (first, second, 2 * second - first)}) > 1:
+def _agree(chosen: Outcome, *finest: Outcome) -> bool:
+    """On whether each limit is kept, and would be on still finer runs."""
+    for name, excess in chosen.excesses.items():
+        first, last = (finest[place].excesses[name].max() for place in (0, -1))
+        if len({each > TOLERANCE for each in (excess.max(), last, 2 * last - first)}) > 1:
             return False
     return True
+
+
+def _has_own_steps(case: Case) -> bool:
+    """A controller's horizon counts in steps, so these stay even."""
+    return case.control is None and not case.inputs
 
 
 def _paced(trials: Trials, levels: Levels) -> tuple[Discretisation, Outcome]:
     """A run that an event stops long before time.end gets all its steps within that time."""
     case, level = trials.loaded.case, levels.first()
     outcome = trials.run(level, Product(), None)
-    if case.control is not None or case.inputs:  # A horizon counts in steps.
+    if not _has_own_steps(case):
         return level, outcome
     for _ in range(_PACINGS):
         times = outcome.times

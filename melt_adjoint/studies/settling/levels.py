@@ -13,7 +13,7 @@ from .trials import Trials
 #: By dimension, the rough seconds that the work of one level may take.
 _PATIENCE = {1: 40.0, 2: 200.0, 3: 600.0}
 _FOR_A_SEARCH = 3  # Times as long.
-_CHEAP_CELLS = 3000  # Up to so many, a step in 1D takes as long as with one.
+_CHEAP_CELLS = 1000  # Up to so many, a step in 1D takes as long as with one.
 _MOST_SHARPENINGS = 6
 
 

@@ -23,27 +23,33 @@ _COMPARISONS = ("lt", "le", "gt", "ge")
 
 
 class Roughness:
-    """Measures how far each step's change of heat departs from the pace of the step before."""
+    """Measures how far each step departs from the pace of the one before.
+
+    It reads the temperatures and the whole heat. The enthalpy of a node would show only that the
+    front has moved on.
+    """
 
     def __init__(self) -> None:
-        self._found: list[float] = []
+        self._found: list[Array] = []
         self._latest: tuple[float, Array, Array] | None = None
 
     def add(self, stepper: Stepper, state: State) -> None:
-        time, enthalpy = float(state.time), read(state.enthalpy)
-        rates, ranks = np.zeros_like(enthalpy), stepper.symbols.ranks
+        time, ranks, volumes = float(state.time), stepper.symbols.ranks, stepper.volumes
+        values = np.r_[read(state.temperature), ranks.dot(volumes, read(state.enthalpy))]
+        rates = np.zeros_like(values)
         if self._latest is not None:
             start, before, old_rates = self._latest
-            if ranks.any(before.shape != enthalpy.shape):  # The mesh has changed.
-                self._found.append(self._found[-1] if self._found else 0.0)
+            if ranks.any(before.shape != values.shape):  # The mesh has changed.
+                self._found.append(self._found[-1] if self._found else np.zeros(2))
             else:
-                rates = (enthalpy - before) / (time - start)
-                change = ranks.dot(stepper.volumes, np.abs(rates - old_rates))
-                self._found.append(change * (time - start))
-        self._latest = time, enthalpy, rates
+                rates = (values - before) / (time - start)
+                changes = np.abs(rates - old_rates) * (time - start)
+                self._found.append(np.array([ranks.dot(volumes, changes[:-1]), changes[-1]]))
+        self._latest = time, values, rates
 
     def by_step(self) -> Array:
-        return np.array(self._found)
+        sums = np.sum(self._found, axis=0)
+        return np.sum(self._found / np.where(sums > 0, sums, 1), axis=1)
 
 
 def fixed_instants(case: Case) -> list[float]:
@@ -89,7 +95,8 @@ def paced(
 
     The steps beyond that run are as long as the longest within it.
     """
-    weights, end = np.sqrt(roughness), float(times[-1])
+    # A kink shows in the step that holds it or in the next, and may move a little.
+    weights, end = np.sqrt(np.maximum(roughness, np.r_[roughness[1:], 0])), float(times[-1])
     uneven = np.cumsum(weights) / weights.sum() if weights.any() else times[1:] / end
     counts = count * np.r_[0, _EVEN * times[1:] / end + (1 - _EVEN) * uneven]
     fixed, instants = fixed_instants(case), list[float]()

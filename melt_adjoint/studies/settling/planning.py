@@ -217,7 +217,9 @@ class PlanStudy:
         best, corrected = own, found
         if found.feasible and replayed.names:
             margins = replayed.margins({}, is_safe=False)
-            corrected = self._search(self._searched(level), found.schedule, self._products, margins)
+            corrected = self._search(
+                self._searched(level), found.schedule, self._products, margins, is_near=True
+            )
             best = self._trials.run(level, Product(), corrected.schedule)
         safe, last, cases = self._secured(level, corrected, finer, replayed)
         assert last is not None

@@ -6,6 +6,8 @@ import ufl.classes as node
 from pyadjoint import no_annotations
 from ufl.core.expr import Expr
 
+from ...upstream import with_operands
+
 #: These come from the algebra and not from a case, and the compiler does better to see them.
 _PLAIN = {0.5, 1.0, 2.0}
 
@@ -27,6 +29,6 @@ def with_constants(form: ufl.Form) -> ufl.Form:
             return part
         new = [hoisted(old[0]), old[1]] if isinstance(part, node.Power) else list(map(hoisted, old))
         is_same = all(a is b for a, b in zip(old, new, strict=True))
-        return part if is_same else part._ufl_expr_reconstruct_(*new)
+        return part if is_same else with_operands(part, new)
 
     return ufl.Form([each.reconstruct(hoisted(each.integrand())) for each in form.integrals()])

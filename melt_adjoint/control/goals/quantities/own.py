@@ -67,7 +67,7 @@ class UserObservable(FieldObservable):
         variables = replace(variables, states=operands)
         with about(f"{key}.of"):
             given: Any = variables[of.name] if isinstance(of, StateVariable) else of(variables)
-        self._given = ufl.as_ufl(given) if isinstance(given, int | float) else given
+        self._given = given
         self._operands = dict(operands.used.values())
         self.memory = tuple({key: 0 for each in self._operands.values() for key in each.memory})
         self.events = tuple({name: 0 for each in self._operands.values() for name in each.events})
