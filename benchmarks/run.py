@@ -12,6 +12,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 from blocks import block_command, flux_at_every_node, two_footprints
+from checked import carton, checked_thaw, six_ranges
 from figures import FOLDER, HERE, OUT, Figure, ratio
 from flows import cube, flow_gradient, gallium, lively_cube
 from measure import REPEATS, Run, gradient_times, import_firedrake, process, replay_of, run
@@ -167,6 +168,9 @@ PARTS = (
     many_steps,
     many_variables,
     optimisers,
+    checked_thaw,
+    carton,
+    six_ranges,
     refined_pool_2d,
     refined_pool_3d,
     refined_example_2,

@@ -5,6 +5,7 @@ import inspect
 import io
 import json
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -14,9 +15,24 @@ import numpy as np
 import pytest
 from pyadjoint import Tape, taylor_to_dict
 
-from melt_adjoint import Boundary, Controller, History, Material, Problem, Stepper, Target, march
+from melt_adjoint import (
+    Boundary,
+    Controller,
+    History,
+    Material,
+    Problem,
+    SolveError,
+    Stepper,
+    Target,
+    march,
+    open_run,
+    run,
+)
 from melt_adjoint.cases.formula import Formula
 from melt_adjoint.cli.main import main
+from melt_adjoint.results.sentences import verdict_of
+from melt_adjoint.studies.recorder import Recorder
+from melt_adjoint.studies.stopping import Stopped
 from melt_adjoint.taping.tape import recording
 
 ROOT = Path(__file__).parent.parent
@@ -169,3 +185,56 @@ def split(mesh, at):
     x, *_ = fd.SpatialCoordinate(mesh)
     left = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(fd.conditional(x < at, 1, 0))
     return fd.RelabeledMesh(mesh, [left], [7])
+
+
+QUIET = {"fields": False, "report": False}
+# 20 mm of ice, thawed by air as fast as its surface allows.
+THAW = {
+    "units": "SI-celsius",
+    "mesh": {"size": [0.02], "cells": [20]},
+    "material": {"name": "water"},
+    "initial": {"temperature": -18},
+    "time": {"step": 500, "end": 30000},
+    "inputs": {"air": {"min": -18, "max": 40}},
+    "boundary": {"left": {"heat_transfer": 25, "ambient": "air"}},
+    "target": {"minimise": "time"},
+    "limit": [
+        {"of": "temperature", "max": 10},
+        {"of": "melted_share", "min": 0.99, "when": "end"},
+    ],
+    "output": QUIET,
+}
+
+
+def answered(case, folder, changes=None, **options):
+    """The stored run and the words of its verdict, whether or not the goal was met."""
+    failure = ""
+    try:
+        run({"output": QUIET} | case, folder, changes, **options)
+    except SolveError as error:
+        failure = str(error)
+    stored = open_run(folder)
+    headline, lines = verdict_of(stored.summary)
+    return stored, " ".join([headline, *lines, failure])
+
+
+def answers(stored):
+    """With infinity for an event that has not come."""
+    found = stored.summary["answers"].items()
+    return {name: np.inf if each["value"] is None else each["value"] for name, each in found}
+
+
+@contextlib.contextmanager
+def interrupted_after(steps):
+    """A run within it is stopped, as by Ctrl-C, once it has recorded so many steps."""
+    record = Recorder.record
+
+    def stopping(self, instant, row):
+        record(self, instant, row)
+        if instant.step == steps:
+            raise Stopped(signal.SIGINT)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Recorder, "record", stopping)
+        with pytest.raises(KeyboardInterrupt):
+            yield

@@ -39,11 +39,16 @@ class Planner(RecedingHorizon):
         self._whole = window.times
         if self._guesses and self.goal.is_timed and self._guesses[0].arrives:
             first = self._cut(window.times, _FIRST_ROOM * (self._guesses[0].end - start))
-        elif not is_cold and self.goal.is_timed and self._feasible:
+        elif not is_cold and self.goal.is_timed and not self._is_lost:
             first = self._cut(window.times, _FIRST_ROOM * (self._plan_end - start))
         super()._search_window(window, deadline, first)
         if is_cold and self.plans_whole_run and not deadline.was_met:
             self._explain(deadline)
+
+    @property
+    def _is_lost(self) -> bool:
+        """Whether the latest search has ended outside the limits, and not for lack of time."""
+        return not (self._feasible or self._optimiser.by_tangents.is_unfinished)
 
     def _scouted(self, window: Window, deadline: Deadline) -> list[Guess]:
         """A front or a field leads a search well enough, unless the bounds are far too wide."""
@@ -66,7 +71,7 @@ class Planner(RecedingHorizon):
     def _solve(self, search: Multistart, plan: Array, *, is_cold: bool) -> Solution:
         problem = search.problem
         assert isinstance(problem, PlanningProblem)
-        space, end = problem.space, self._plan_end if self._feasible else math.inf
+        space, end = problem.space, math.inf if self._is_lost else self._plan_end
         gentlest = np.clip(0, space.low, space.high)[None]
         strongest = np.where(np.isfinite(space.high), space.high, plan[:1])
         best = None
@@ -102,7 +107,7 @@ class Planner(RecedingHorizon):
         """If the plan chooses its end, the window shrinks to what is needed, or else grows."""
         assert isinstance(problem, PlanningProblem)
         start, end, is_cut = whole[0], self._plan_end, len(level.times) < len(whole)
-        if self.goal.is_timed and is_cut and (not self._feasible or end >= level.times[-1]):
+        if self.goal.is_timed and is_cut and (self._is_lost or end >= level.times[-1]):
             longer = self._cut(whole, _FIRST_ROOM * (level.times[-1] - start))
             return SearchLevel(longer, self._coarsens)
         if not (self.goal.is_timed and self._feasible):

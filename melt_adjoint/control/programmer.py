@@ -33,7 +33,41 @@ class Programmer(Planner):
     compares: bool | None = None
 
     def _search(self, state: State | None, end: float | None, deadline: Deadline) -> None:
-        window, is_cold = self._window(state, end, self._past), self._plan_end == math.inf
+        """One that runs out of time may have left the limits. It goes on from there next time."""
+        window, safe = self._window(state, end, self._past), None
+        if (
+            self._working is not None
+            and self._working.times[-1] > window.times[0]
+            and self._feasible
+        ):
+            safe = self._schedule()
+            self._follow(self._working, window)
+        self._programme(window, deadline)
+        (problem, best), self._working = self._latest, None
+        if best.working is not None:
+            found = problem.schedule(best.working)
+            self._working = replace(found, settings=problem.space.prolonged(found.settings))
+        elif safe is not None and deadline.was_met and not self._feasible:
+            self._working, self._feasible = self._schedule(), True
+            self._follow(safe, window)
+        self._planned_with = self._parameters()
+
+    def _forget(self) -> None:
+        super()._forget()
+        self._working: Schedule | None = None
+
+    def _follow(self, schedule: Schedule, window: Window) -> None:
+        """Make what is left of it the plan."""
+        start, self._plan_end = window.times[0], float(schedule.times[-1])
+        times = np.array(self.stepper.grid.times(start, self._plan_end))
+        self._ends = None
+        if any(each.stages for each in self.goal.inputs):
+            self._ends = schedule.times[schedule.times > start + self.stepper.grid.slack].tolist()
+            times = np.r_[start, self._ends]
+        self._plan = schedule.during(times)
+
+    def _programme(self, window: Window, deadline: Deadline) -> None:
+        is_cold = self._plan_end == math.inf
         changes = window.past.changes or [0] * len(self.goal.inputs)
         pairs = zip(self.goal.inputs, changes, strict=True)
         stages = {each.key: max(each.stages - used, 1) for each, used in pairs if each.stages}
@@ -50,7 +84,6 @@ class Programmer(Planner):
                 self._compare(deadline)
         if self.rounds:
             self._round()
-        self._planned_with = self._parameters()
 
     def _compare(self, deadline: Deadline) -> None:
         """Note what the latest plan, in stages, loses to a free one and gains over a constant."""

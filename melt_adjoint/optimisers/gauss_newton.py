@@ -87,6 +87,10 @@ class GaussNewton:
         #: The radius and the funnel of a search that ran out of time, for the next to go on with.
         self._unfinished: tuple[float, float] | None = None
 
+    @property
+    def is_unfinished(self) -> bool:
+        return self._unfinished is not None
+
     def minimise(self, program: NonlinearProgram, x: Array, deadline: Deadline) -> Solution:
         here, safe = program.model(x), None  # The cheapest point that meets the constraints.
         feasible, (radius, funnel) = (
@@ -141,10 +145,11 @@ class GaussNewton:
             # Failures narrow the trust region, in which any point soon looks like a minimum.
             widest = self._trial(program, here, 1.0)
             converged = widest is not None and widest.is_negligible()
+        working = None
         if here.violation > NEARLY_FEASIBLE and safe is not None:
-            here = safe
+            here, working = safe, here.x if self._unfinished else None
         infeasibility = float(here.constraints.priorities @ here.constraints.excesses())
-        return Solution(here.x, here.value, here.violation, infeasibility, converged)
+        return Solution(here.x, here.value, here.violation, infeasibility, converged, working)
 
     def _corrected(
         self, program: NonlinearProgram, there: QuadraticModel, radius: float

@@ -113,6 +113,8 @@ class Solution:
     violation: float
     infeasibility: float
     converged: bool
+    #: Where a search that ran out of time had got to, if only this meets the constraints.
+    working: Array | None = None
 
     @classmethod
     def of(cls, x: Array, found: Evaluation, ranks: Ranks, *, converged: bool) -> "Solution":

@@ -6,7 +6,7 @@ differ. So it is added in the middle, and the second half is taken again, which 
 The step needs no earlier one, so a jump of an input costs it no order, and it keeps the heat.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +15,7 @@ import numpy as np
 
 from ..taping.operations import Nodal, Scalar
 from ..taping.symbols import Symbols
+from ..taping.values import Symbol, is_number
 from .state import State, Substep
 
 
@@ -28,7 +29,7 @@ def weighted_sum(symbols: Symbols, weights: Sequence[float]) -> Scalar:
 class Extrapolation:
     """Takes such steps, on the tape if one is recording.
 
-    ``completed`` makes a state from a time and the fields that have these ``names``.
+    ``completed`` makes a state from a time and the fields that are ``carried``, by their symbols.
     """
 
     SOLVES = 4
@@ -36,11 +37,11 @@ class Extrapolation:
     def __init__(
         self,
         symbols: Symbols,
-        names: Sequence[str],
+        carried: Mapping[str, Symbol],
         euler_step: Callable[[State, fd.Function, float, float], State],
         completed: Callable[[float, dict[str, Any]], State],
     ) -> None:
-        self._names, self._euler_step, self._completed = names, euler_step, completed
+        self._carried, self._euler_step, self._completed = carried, euler_step, completed
         middle, halves, whole, better = map(
             symbols.variable, ("middle", "halves", "whole", "better")
         )
@@ -54,7 +55,10 @@ class Extrapolation:
         middle = self._euler_step(start, flux, self._less(time, half)[0], half)
         halves = self._euler_step(middle, flux, time, half)
         whole = self._euler_step(start, flux, time, length)
-        fields = {n: self._corrected(middle[n], halves[n], whole[n]) for n in self._names}
+        fields = {}
+        for name, symbol in self._carried.items():
+            add = self._of_numbers if is_number(symbol) else self._of_fields
+            (fields[name],) = add(middle[name], halves[name], whole[name])
         better = self._completed(middle.time, fields)
         end = self._euler_step(better, flux, time, half)
         substeps = (
@@ -64,6 +68,3 @@ class Extrapolation:
             Substep(0.5, better, end, half),
         )
         return replace(end, substeps=substeps)
-
-    def _corrected(self, *parts: Any) -> Any:
-        return (self._of_numbers if isinstance(parts[0], float) else self._of_fields)(*parts)[0]

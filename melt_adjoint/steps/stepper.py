@@ -138,8 +138,8 @@ class Stepper:
         self._step: Callable[[State, fd.Function, float, float], State] = self._euler_step
         self.solves_per_step = 1
         if order == 2 and is_plain:
-            names = ["enthalpy", *problem.states]
-            self._step = Extrapolation(symbols, names, self._euler_step, self._completed)
+            carried = {name: self.state_symbols[name] for name in ("enthalpy", *problem.states)}
+            self._step = Extrapolation(symbols, carried, self._euler_step, self._completed)
             self.solves_per_step, self.heat_step.repeats = Extrapolation.SOLVES, True
         self._no_flux = fd.Function(space, name="flux")
         self.validator = Validator(problem, symbols, self.carried)

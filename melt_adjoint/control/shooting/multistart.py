@@ -86,8 +86,11 @@ class Multistart:
         """Try other values of each input that has no slope. Also gives any that act with none."""
         problem, unseen = self.problem, set()
         assert isinstance(problem, PlanningProblem)
+        at_first = next(iter(problem.flat_groups.values()), [])
         for index, given in enumerate(problem.space.inputs):
-            if index not in problem.flat_groups.get(best.x.tobytes(), ()):
+            # One that had no slope at the start may have found only the minimum beside it.
+            is_constant = given.hold == np.inf and index in at_first
+            if not (is_constant or index in problem.flat_groups.get(best.x.tobytes(), ())):
                 continue
             here, is_flat = problem.evaluate(best.x), []
             for x in self._other_levels(best.x, index):

@@ -125,7 +125,7 @@ class Rollout:
         self._carried = [*stepper.state_symbols, *[FLUX] * bool(space.actuator), *sums]
         self._replays: dict[bool, Replay] = {}
         self._wanted: dict[tuple[bool, bool], frozenset[str]] = {}
-        #: By a stage's place, the enthalpy before it and its solutions in the latest run of a search.
+        #: By a stage's place, the enthalpy before it and its solutions in a search's last run.
         self._guesses: dict[tuple[float, bool], tuple[Array, list[Array]]] = {}
         self.is_fresh = False
 

@@ -24,6 +24,8 @@ class Replayed:
     finer: Sequence[Outcome]
     #: By what share the error falls from the recorded level to the finer.
     fall: float
+    #: Whether some input changes at every step, so that with shorter ones it could ride a limit.
+    is_free: bool
 
     @property
     def names(self) -> list[str]:
@@ -34,7 +36,8 @@ class Replayed:
         own = self._within_steps(self.recorded, name)
         if not self.finer:
             return own
-        finer = self._within_steps(self.finer, name)
+        sign = -1 if self.is_free and not is_safe else 1
+        finer = envelope(self.finer, name, self.searched[0].times, sign)
         change = _difference(self._at_ends(self.finer, name), self._at_ends(self.recorded, name))
         exact = finer + change * self.fall / (1 - self.fall)
         return np.max([own, finer, exact + _DOUBT * np.abs(change)], axis=0) if is_safe else exact

@@ -35,14 +35,16 @@ class Outcome:
         return max((float(each.max()) for each in self.excesses.values()), default=-math.inf)
 
 
-def envelope(outcomes: Sequence[Outcome], name: str, times: Array) -> Array:
-    """The greatest excess of some products under one plan, within each of some steps."""
-    return np.max([by_step(each, name, times) for each in outcomes if name in each.excesses], 0)
+def envelope(outcomes: Sequence[Outcome], name: str, times: Array, sign: int = 1) -> Array:
+    """The greatest of what `by_step` gives for some products under one plan."""
+    having = (each for each in outcomes if name in each.excesses)
+    return np.max([by_step(each, name, times, sign) for each in having], axis=0)
 
 
-def by_step(outcome: Outcome, name: str, times: Array) -> Array:
-    """The greatest excess within each step between some times, which may be longer than its own."""
+def by_step(outcome: Outcome, name: str, times: Array, sign: int = 1) -> Array:
+    """The greatest excess, or the least, within each step between times that may be fewer."""
     slack, found = 1e-9 * times[-1], np.full(len(times), -np.inf)
     steps = np.minimum(times.searchsorted(outcome.times - slack), len(times) - 1)
-    np.maximum.at(found, steps, outcome.excesses[name])
-    return found
+    counts = np.isfinite(outcome.excesses[name])
+    np.maximum.at(found, steps[counts], sign * outcome.excesses[name][counts])
+    return np.where(np.isfinite(found), sign * found, found)

@@ -154,7 +154,9 @@ class PlanStudy:
         tasks = [("run", (*pair, schedule)) for pair in reversed(pairs)]
         outcomes = dict(zip(reversed(pairs), self._team.map(tasks), strict=True))
         rows = [[outcomes[each, product] for product in self._products] for each in levels]
-        return Replayed(rows[0], rows[1], rows[2] if finer else [], self._levels.fall)
+        inputs = self._case.inputs.values()
+        is_free = not (inputs and all(each.hold or each.stages for each in inputs))
+        return Replayed(rows[0], rows[1], rows[2] if finer else [], self._levels.fall, is_free)
 
     def _secured(
         self,

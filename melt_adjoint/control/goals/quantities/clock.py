@@ -4,9 +4,9 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from pyadjoint import AdjFloat
 
 from ....arrays import Array
-from ....steps.stepper import on_tape
 from ....taping.operations import Scalar
 from ..set_points import SetPoint
 from .base import Observable, StepOutputs
@@ -39,7 +39,7 @@ class Clock(Derived):
         return step.remembered(self.memory[0], self._crossing)
 
     def __call__(self, step: StepOutputs) -> Any:
-        return self.apply(_running, self.came(step), step.after.time, 0.0)
+        return self.apply(_running, self.came(step), step.after.time, AdjFloat(0.0))
 
     def surrogate(self, step: StepOutputs) -> Any:
         ahead = self.shortfall(step, exactly=False)
@@ -70,7 +70,7 @@ class Clock(Derived):
 
     def apply(self, rule: Any, *numbers: Any) -> Any:
         names = [f"number {place}" for place in range(len(numbers))]
-        return Scalar(self._symbols, names, rule)(*map(on_tape, numbers))[0]
+        return Scalar(self._symbols, names, rule)(*numbers)[0]
 
 
 class Shortfall(Derived):
