@@ -123,10 +123,11 @@ class VerdictText:
             yield "No constant setting was found that keeps the limits."
         if costliest := search.get("costliest"):
             sense = -1 if self._optima and self._optima[0]["asked"] == "greatest" else 1
-            yield (
-                f"The range of {costliest['parameter']} costs the most: its nominal value alone "
-                f"would give {against(1 - sense * costliest['saving'])}."
-            )
+            text = f"The range of {costliest['parameter']} costs the most"
+            if "saving" in costliest:
+                saved = against(1 - sense * costliest["saving"])
+                text += f": its nominal value alone would give {saved}"
+            yield f"{text}."
         for key in search.get("idle_inputs", ()):
             yield (
                 f"{key} has no effect on the goal near this plan, so its value is no optimum: "

@@ -23,10 +23,11 @@ from .worst_cases import WorstCases
 
 #: A mesh with so many nodes is only replayed on, if margins can carry what it sees to a search.
 LARGE = 10_000
-_SEARCHED_NODES = 4000
+_SEARCHED_NODES = 1500
 _HOLDS = 0.7 * TOLERANCE
 _MOST_CORRECTIONS, _MOST_ROUNDS, _MOST_RIVALS = 6, 6, 2
 _RUNS_OF_A_SEARCH = 12  # Roughly, of all the searches of one level.
+_DEAR = 3.0  # Seconds for a run of the second level, above which the first is checked too.
 _NEAR = 0.02  # Of its range. A product that comes so near to a limit joins the search.
 
 
@@ -57,7 +58,8 @@ class PlanStudy:
                 return settled
             is_last = not self._may_climb_to(finer, end)
             own = self._trials.run(level, Product(), found.schedule)
-            if is_last or self._is_promising(found, own, earlier):
+            is_dear = levels.seconds(finer, end) * len(self._products) > _DEAR and found.feasible
+            if is_last or (is_dear and earlier is None) or self._is_promising(found, own, earlier):
                 settled = self._checked(level, found, own, earlier)
                 reached = settled.checked["reached"]
                 is_good = reached is not None and reached <= case.accuracy
@@ -136,7 +138,9 @@ class PlanStudy:
         names = [n for n in names if survey.effects[n] > survey.effects[names[0]] / 2]
         if not (names and self._case.target and found.value):
             return
-        savings = {}
+        found.schedule.findings["costliest"], savings = {"parameter": names[0]}, {}
+        if len(names) == 1:
+            return
         for name in names:
             products = [each.without(name) for each in self._products]
             other = self._search(
@@ -167,12 +171,15 @@ class PlanStudy:
     ) -> tuple[Found, Replayed | None, WorstCases | None]:
         """Plan again, with margins and for any worse product, until all the replays hold."""
         is_exact, cases = finer is None and self._searched(level) == level, None
-        for _ in range(_MOST_ROUNDS):
+        is_whole = not any(each.stages or each.resolution for each in self._case.inputs.values())
+        for left in reversed(range(_MOST_ROUNDS)):
             for _ in range(_MOST_CORRECTIONS):
                 if replayed is None and not is_exact:
                     replayed = self._replayed(level, found.schedule, finer)
                 if replayed is not None:
                     self._margins = replayed.margins(self._margins, is_safe=True)
+                if is_exact and is_whole and cases is None:
+                    break
                 before, found = found, self._rounded(level, found)
                 if is_exact:
                     break
@@ -185,7 +192,7 @@ class PlanStudy:
             cases = WorstCases(self._trials.loaded, self._team, level, found.schedule)
             for pair in zip(self._products, replayed.recorded if replayed else (), strict=False):
                 cases.add(*pair)
-            cases.climb(self._survey)
+            cases.climb(self._survey, gives_up=found.feasible and bool(left))
             worse = [each for each in cases.binding(-_HOLDS) if each not in self._products]
             if not (worse and found.feasible):
                 break

@@ -26,6 +26,8 @@ _PARTS = 4  # Of the run. In each, another product may be the nearest to a limit
 _NEAR = 0.05  # Of its range. A part of the run that stays further off a limit is left alone.
 _SAMPLES = 6
 _CLIMBS = 4
+#: Of more than a few parameters, one with this share of the greatest effect is not moved back.
+_FEW, _STRONG = 3, 0.2
 _SAME = 1e-2 * TOLERANCE
 
 
@@ -46,6 +48,8 @@ class WorstCases:
         self.effects: dict[str, float] = {}
         #: The parameters whose worst value for something lies inside their range.
         self.bent: set[str] = set()
+        #: By the name in an aim, the parameters that act on it strongly, and always one way.
+        self.plain: dict[str, set[str]] = {}
         #: By aim, the products that a survey expects to be the worst, one for each scenario.
         self.suspects: dict[Aim, list[Product]] = {}
 
@@ -74,7 +78,7 @@ class WorstCases:
     def survey(self) -> None:
         """Round the nominal product of each scenario."""
         centres = [Product(scenario) for scenario in self._ranges]
-        lines = {centre: self._lines(centre, is_whole=True) for centre in centres}
+        lines = {centre: self._lines(centre) for centre in centres}
         self.run(
             [*centres, *(p for each in lines.values() for line in each.values() for p in line)]
         )
@@ -84,25 +88,42 @@ class WorstCases:
                 if _is_limit(aim) and not self._matters(aim, centre, sum(gains.values())):
                     continue
                 self.suspects.setdefault(aim, []).append(suspect)
+                strong = {n for n, gain in gains.items() if gain > _STRONG * max(gains.values())}
+                strong = strong if len(each) > _FEW else set()
+                first = self.suspects[next(a for a in self.suspects if a[0] == aim[0])][-1]
+                if _is_limit(aim):
+                    strong = {
+                        n for n in strong if first.parameters.get(n) == suspect.parameters.get(n)
+                    }
+                self.plain[aim[0]] = self.plain.get(aim[0], strong) & strong
                 is_near = self._scores[centre][aim] + sum(gains.values()) > -TOLERANCE
                 for name, gain in gains.items() if _is_limit(aim) and is_near else ():
                     self.effects[name] = max(self.effects.get(name, 0), gain)
         self.run(each for aim, found in self.suspects.items() if _is_limit(aim) for each in found)
 
-    def climb(self, earlier: "WorstCases") -> None:
-        """From what an earlier survey suspects and from fresh samples, until nothing is worse."""
-        self.bent = earlier.bent
+    def climb(self, earlier: "WorstCases", *, gives_up: bool = False) -> None:
+        """From what an earlier survey suspects, and then from fresh samples, until none is worse.
+
+        One that ``gives_up`` takes no samples once some product is known to break a limit.
+        """
+        self.bent, self.plain = earlier.bent, earlier.plain
         suspects = (each for found in earlier.suspects.values() for each in found)
-        self.run([*map(Product, self._ranges), *suspects, *self._samples()])
-        left: set[Product] = set()
+        self.run([*map(Product, self._ranges), *suspects])
+        left: set[tuple[str, Product]] = set()
+        self._climb(left)
+        if not (gives_up and self.binding(-TOLERANCE)):
+            self.run(self._samples())
+            self._climb(left)
+
+    def _climb(self, left: set[tuple[str, Product]]) -> None:
         for _ in range(_CLIMBS):
             worst = {aim: self._worst(aim) for aim in self._aims()}
-            if not (centres := [p for p in dict.fromkeys(worst.values()) if p not in left]):
+            if not (worst := {aim: p for aim, p in worst.items() if (aim[0], p) not in left}):
                 return
-            left |= set(centres)
-            lines = {centre: self._lines(centre, is_whole=False) for centre in centres}
+            left |= {(aim[0], product) for aim, product in worst.items()}
+            lines = {aim: self._lines(product, aim) for aim, product in worst.items()}
             self.run(p for each in lines.values() for line in each.values() for p in line)
-            self.run(self._peak(p, lines[p], aim)[0] for aim, p in worst.items() if p in lines)
+            self.run(self._peak(product, lines[aim], aim)[0] for aim, product in worst.items())
 
     def binding(self, within: float) -> list[Product]:
         """The worst for each limit and part of the run, if it is so near to it or past it."""
@@ -159,10 +180,12 @@ class WorstCases:
         }
         return Product(product.scenario, own)
 
-    def _lines(self, centre: Product, *, is_whole: bool) -> dict[str, list[Product]]:
-        """By parameter, products that differ from one in that alone."""
-        found = {}
+    def _lines(self, centre: Product, aim: Aim | None = None) -> dict[str, list[Product]]:
+        """By parameter, products that differ from one in that alone. For an aim, only if in doubt."""
+        found, is_whole = {}, aim is None
         for name, given in self._ranges[centre.scenario].items():
+            if aim is not None and name in self.plain.get(aim[0], set()) - self.bent:
+                continue
             here, middle = self.named(centre)[name], (given.min + given.max) / 2
             values = [
                 given.min,
