@@ -5,16 +5,18 @@ import runpy
 import shlex
 import shutil
 import sys
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pytest
-from support import COMMAND, ROOT, TWO_RANKS, cli, execute, long, settings
+from slab import Side, Slab
+from support import THAW, COMMAND, ROOT, TWO_RANKS, cli, execute, long, settings
 
 from melt_adjoint import open_run, run
 
 PAGES = sorted((ROOT / "docs").glob("*.md"))
-SLOW = ("cluster", "control", "first-run", "fitting", "own-part")
+SLOW = ("batches", "cluster", "control", "first-run", "fitting", "own-part")
 
 
 def samples(page):
@@ -110,21 +112,37 @@ def readme_job(folder):
     return folder / "thaw.toml"
 
 
-def test_the_readme_shows_the_verdict_that_is_printed(tmp_path):
+@pytest.mark.validation
+def test_the_readmes_programme_holds_in_an_independent_solver_and_passes_verify(tmp_path):
     (shown,) = re.findall(r"^```text\n(.*?)^```", (ROOT / "README.md").read_text(), re.S | re.M)
     quiet = settings("output.fields=false", "output.report=false")
     status, printed = cli("run", readme_job(tmp_path), "--out", tmp_path / "out", *quiet)
-    verdict = printed[printed.index("The goal") : printed.index("Results are")]
+    verdict = printed[printed.index("The goal") : printed.index("The programme is")]
     assert (status, re.sub(NUMBER, "#", verdict)) == (0, re.sub(NUMBER, "#", shown))
     found, wanted = (
         [float(number.replace(",", "")) for number in re.findall(NUMBER, text)]
         for text in (verdict, shown)
     )
-    assert found == pytest.approx(wanted, rel=1e-3)
+    assert found[0] == pytest.approx(wanted[0], abs=wanted[1])
+    assert len(readme_job(tmp_path).read_text().splitlines()) < 20
+    stages = open_run(tmp_path / "out").stages
+    assert len(stages["air"]) == 3
+    ends = stages["start"] + stages["duration"]
+    times, peaks, shares = np.arange(0, ends[-1] + 1, 10.0), [], []
+    for thickness, h in product((0.019, 0.021), (22, 28)):
+        slab = Slab(thickness, 300, (2.26, 0.6), (2116, 4182 * 999.8 / 916.8), 916.8, 335e3)
+        air = lambda t, h=h: [Side(h=h, ambient=stages["air"][ends.searchsorted(t)])]  # noqa: E731
+        states, _ = slab.run(-18, times, air)
+        peaks.append(slab.temperature(states).max())
+        shares.append(slab.melted_share(states[-1]))
+    # Each limit is kept to 0.1% of its range, and with little to spare.
+    assert 9.8 < max(peaks) < 10 + 1e-3 * 28
+    assert 0.75 - 1e-3 < min(shares) < 0.755
+    assert cli("verify", tmp_path / "out")[0] == 0
 
 
 def thermostat_time(cells=40):
-    """Of the README's job, by explicit differences: full heat, but for a surface at 10 °C.
+    """Of `THAW`, by explicit differences: full heat, but for a surface at 10 °C.
 
     In one dimension no plan is faster. The properties are those of ice and water.
     """
@@ -142,28 +160,17 @@ def thermostat_time(cells=40):
 
 
 @pytest.mark.validation
-def test_the_readmes_job_takes_the_thermostats_time_on_any_mesh(tmp_path):
+def test_a_thaw_takes_the_thermostats_time_on_any_mesh(tmp_path):
     times = []
     for cells, step in [(40, 120), (150, 120), (400, 120), (1000, 120), (400, 300)]:
         changes = {"mesh.cells": [cells], "time.step": step, "output.fields": False}
-        result = run(
-            readme_job(tmp_path), tmp_path / f"{cells}-{step}", changes | {"output.report": False}
-        )
+        result = run(THAW, tmp_path / f"{cells}-{step}", changes | {"output.report": False})
         assert "failed_trials" not in result.summary["totals"]
         times.append(result.history["time"][-1])
     fastest = thermostat_time()
     print(times, fastest)
     assert max(times) < 1.01 * min(times)
     assert times == pytest.approx([fastest] * len(times), rel=0.01)
-
-
-@pytest.mark.validation
-def test_the_readmes_job_can_be_verified(tmp_path):
-    run(readme_job(tmp_path), tmp_path / "out", {"output.fields": False})
-    status, printed = cli("verify", tmp_path / "out")
-    found = open_run(tmp_path / "out").verified
-    assert status == int(not found["limits_hold"]), printed
-    assert found["liquid_volume"]["best"] == pytest.approx(0.99 * 0.02, rel=0.01)
 
 
 def test_the_key_reference_is_current():

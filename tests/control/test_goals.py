@@ -14,7 +14,7 @@ FRONT = {
     "control": {"boundary": "left"},
     "target": {"melted": "x < t"},
 }
-SMALL_THAW = {"mesh.cells": [15], "time.step": 500}
+SMALL_THAW = {"mesh.cells": [15], "time.step": 500, "accuracy": 0.05}
 
 
 @pytest.fixture
@@ -72,7 +72,7 @@ def test_thawing_cells_gives_the_published_schedule(solve):
 
 
 def test_the_fastest_thaw_is_a_thermostat(solve):
-    result = solve("fastest-thaw")
+    result = solve("fastest-thaw", {"accuracy": None, "mesh.cells": [60], "time.step": 200})
     history, goal = result.history, result.summary["goal"]
     print(history["time"][-1], history["evaluations"].sum())
     assert history["time"][-1] == pytest.approx(23_000, rel=0.03)

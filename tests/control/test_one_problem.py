@@ -134,6 +134,11 @@ def test_the_optimisers_agree_on_a_drawn_job(tmp_path, seed):
     assert others == pytest.approx([least] * 2, rel=0.01)
 
 
+FIXED = {
+    "fastest-thaw": {"mesh.cells": [60], "time.step": 200},
+    "fastest-charge": {"time.step": 10},
+    "laser-pool": {"time.step": 1e-3},
+}
 #: For each built-in case with a control, the total that it makes least.
 BUILT_IN = {
     "paper-1d": "cost",
@@ -151,7 +156,8 @@ BUILT_IN = {
     "case", [(long if n < 4 else extended)(case) for n, case in enumerate(BUILT_IN)]
 )
 def test_the_optimisers_agree_on_a_built_in_case(tmp_path, case):
-    runs = [run(case, tmp_path / name, QUIET | {"solver.optimizer": name}) for name in NAMES]
+    fixed = QUIET | {"accuracy": None} | FIXED.get(case, {})
+    runs = [run(case, tmp_path / name, fixed | {"solver.optimizer": name}) for name in NAMES]
     found = [each.summary["totals"][BUILT_IN[case]] for each in runs]
     print(case, found, [each.summary["totals"]["evaluations"] for each in runs])
     assert np.ptp(found) < 0.01 * min(found)

@@ -216,7 +216,8 @@ def test_a_flux_at_every_node_is_that_of_the_fine_mesh(horizon, ranks, tmp_path)
 
 @pytest.mark.validation
 def test_the_fastest_thaw_is_improved_on_a_refined_mesh():
-    found = run("fastest-thaw", "out", QUIET | {"mesh.cells": [8], "mesh.refine": 3})
+    changes = {"mesh.cells": [8], "mesh.refine": 3, "time.step": 200, "accuracy": None}
+    found = run("fastest-thaw", "out", QUIET | changes)
     assert found.history["time"][-1] == pytest.approx(23_000, rel=0.03)
     assert found.summary["goal"]["met"]
 
