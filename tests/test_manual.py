@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from slab import Side, Slab
-from support import THAW, COMMAND, ROOT, TWO_RANKS, cli, execute, long, settings
+from support import COMMAND, ROOT, THAW, TWO_RANKS, cli, execute, long, settings
 
 from melt_adjoint import open_run, run
 

@@ -45,7 +45,9 @@ class Discretisation:
     @classmethod
     def recalled(cls, stored: dict[str, Any]) -> Self:
         """From its fields, as JSON has kept them."""
-        lists = {key: tuple(value) for key, value in stored.items() if isinstance(value, list)}
+        lists: dict[str, Any] = {
+            key: tuple(value) for key, value in stored.items() if isinstance(value, list)
+        }
         return cls(**stored | lists)
 
     def with_finer_cells(self, halvings: int = 1) -> Self:

@@ -31,6 +31,8 @@ class Programmer(Planner):
     rounds = True
     #: Whether a plan in stages is held against a free one and a constant; by default, a first plan.
     compares: bool | None = None
+    #: Where a search that ran out of time had got to, if that breaks a limit and the plan does not.
+    _working: Schedule | None
 
     def _search(self, state: State | None, end: float | None, deadline: Deadline) -> None:
         """One that runs out of time may have left the limits. It goes on from there next time."""
@@ -54,7 +56,7 @@ class Programmer(Planner):
 
     def _forget(self) -> None:
         super()._forget()
-        self._working: Schedule | None = None
+        self._working = None
 
     def _follow(self, schedule: Schedule, window: Window) -> None:
         """Make what is left of it the plan."""

@@ -209,7 +209,7 @@ class Scheduler(Programmer):
         self._forget()
         start, end = float(schedule.times[0]), float(schedule.times[-1])
         times = np.array(self.stepper.grid.times(start, end))
-        if any(each.stages for each in self.goal.inputs):
+        if schedule.keeps_times or any(each.stages for each in self.goal.inputs):
             times = schedule.times
         plan, ends = schedule.during(times), times[1:].tolist() if times is schedule.times else None
         memory = {"plan": plan, "times": (start, end), "past": Past(plan[:0]), "penalties": {}}

@@ -75,7 +75,8 @@ class AccuracyText:
             )
             if found["error"] is not None:
                 error = self._labels.difference(found["error"], name)
-                yield f"{name} is {value} ± {error}; the best estimate is {best}."
+                verb = "comes at" if name in case.get("events", ()) else "is"
+                yield f"{name} {verb} {value} ± {error}; the best estimate is {best}."
             elif value != best:
                 yield f"{name} is {value}, but {best} on the finest replay. No bound is claimed."
 
@@ -100,8 +101,10 @@ class AccuracyText:
     def _margin(self, limit: dict[str, Any]) -> str:
         if limit["met"]:
             return ""
+        if "accuracy" in self._summary["case"]:
+            return " Plan with a smaller accuracy."
         if "worst" in limit or limit["key"].startswith("events."):
-            return " Plan with an accuracy, or with a smaller one."
+            return " Set accuracy = 0.01, and plan again."
         if not limit["margin"]:
             return " No margin is known that would mend it: plan with finer cells and steps."
         amount, of = self._labels.amount, limit["of"]

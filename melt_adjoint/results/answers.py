@@ -24,7 +24,8 @@ class AnswersText:
             elif name in case["quantities"] and self._answers[name]["value"] is None:
                 yield f"{name} has no value, since an event that it needs has not come."
             elif name in case["quantities"]:
-                yield f"{name} is {self.amount(name)} at the end{self.span(name)}."
+                when = " at the end" * (self._summary["kinds"].get(name) != "time")
+                yield f"{name} is {self.amount(name)}{when}{self.span(name)}."
 
     def amount(self, name: str) -> str:
         """With its error, if that is known."""

@@ -23,7 +23,7 @@ def goal_figures(run: StoredRun, labels: Labels) -> dict[str, Figure]:
     if len(run.history.get("time", ())) > 1:
         if run.summary["case"].get("inputs"):
             figures["inputs"] = _inputs(run, labels)
-        if run.summary["case"].get("quantities") or run.summary["case"].get("track"):
+        if _curves(run):
             figures["quantities"] = _quantities(run, labels)
         if _drawn_limits(run):
             figures["limits"] = _limits(run, labels)
@@ -53,10 +53,15 @@ def _inputs(run: StoredRun, labels: Labels) -> Figure:
     return figure
 
 
+def _curves(run: StoredRun) -> dict[str, str]:
+    """By column, the name of each quantity or track. A time between events is one number."""
+    case, kinds = run.summary["case"], run.summary.get("kinds", {})
+    columns = {name: name for name in case.get("quantities", ()) if kinds.get(name) != "time"}
+    return columns | {f"track_{n}": track["of"] for n, track in enumerate(case.get("track", ()))}
+
+
 def _quantities(run: StoredRun, labels: Labels) -> Figure:
-    case, history = run.summary["case"], run.history
-    columns = {name: name for name in case["quantities"]}
-    columns |= {f"track_{index}": track["of"] for index, track in enumerate(case["track"])}
+    case, history, columns = run.summary["case"], run.history, _curves(run)
     (figure, grid), time = _grid(len(columns), labels), history["time"]
     for axes, (column, name) in zip(grid, columns.items(), strict=True):
         first = int(column != name)  # No heat has flowed before the first step.

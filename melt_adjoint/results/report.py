@@ -23,7 +23,11 @@ _SECTIONS = {
         "Each event is a grey line, and a set point is dashed and red.",
     ),
     "inputs": ("The schedule", "Each input, with its bounds in red. schedule.csv has the numbers."),
-    "limits": ("The limits", "Each limit is red, and the margin to it is shaded green."),
+    "limits": (
+        "The limits",
+        "Each limit is red, and the margin to it is shaded green. In a batch, the curves are "
+        "those of the nominal product.",
+    ),
     "front": ("The front and the wanted one", "The wanted front is dashed and red."),
     "flux_map": ("The flux over place and time", "A positive flux heats."),
     "flux": ("The flux", "On the controlled boundary. A positive flux heats."),

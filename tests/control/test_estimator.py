@@ -98,3 +98,14 @@ def test_an_unknown_temperature_is_tracked_alike_in_kelvin_and_celsius(seed):
     assert found[0] == pytest.approx(found[1], rel=1e-4)
     wall, error = found[0]
     assert abs(wall - 30) < 2 * error < 4
+
+
+def test_its_error_counts_a_step_that_is_too_long_for_the_rig():
+    mesh = fd.UnitIntervalMesh(2)
+    h, material = Unknown(mesh, "h", 1.0), Material(conductivity=1e6, latent_heat=0)
+    sides = {1: Boundary(heat_transfer=h.value, ambient=0)}
+    model = Stepper(Problem(mesh, material=material, boundaries=sides, initial_temperature=1), 0.4)
+    observer = Estimator(model, [[0.5]], error=0.002, unknowns=[h])
+    *_, last = (observer.update([np.exp(-2 * 0.4 * step)]) for step in range(1, 13))
+    bias = last.unknowns["h"] - 2
+    assert 0.5 < bias < last.errors["h"] < 3 * bias

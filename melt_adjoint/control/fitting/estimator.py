@@ -21,10 +21,11 @@ from ...taping.replay import Dual
 from ..goals.quantities.base import at_points
 from ..shooting.rollout import Fields, Rollout
 from ..variables.control_space import FLUX
-from ..variables.inputs import Input, Unknown
+from ..variables.inputs import Input, Unknown, set_to
 from ..variables.parameterisation import Settings
 from .admissible import Admissible
 from .scales import Scales
+from .step_bias import StepBias
 from .window import ArrivalCost, CorrectedSpace, EstimationProblem, MeasuredStep
 
 _PRIOR = 0.5  # The error of an unknown's start, and a history's change, in units of its scale.
@@ -110,6 +111,8 @@ class Estimator:
         self._anchor_x = self._x
         self._steps: list[MeasuredStep] = []
         self._state = stepper.initial_state()
+        self._kept = 1 - 1 / (_MEMORY * self._window)
+        self._bias = StepBias(stepper, self._probes, len(self._x), self._kept)
 
     @no_annotations
     def update(
@@ -144,6 +147,8 @@ class Estimator:
             solution = self._optimiser.minimise(problem, self._x, deadline)
             self._x, converged = solution.x, solution.converged
         information = self._information + problem.model(self._x).hessian
+        if self._unknowns:
+            self._follow_the_bias(step, problem)
         estimate = self._estimate(step, problem.latest.last, information, converged=converged)
         if len(self._steps) >= self._window:
             self._slide(problem)
@@ -189,6 +194,7 @@ class Estimator:
         """Eliminate a history's oldest variable, and reuse it for a random step from the latest."""
         last, new = turns[-1], turns.pop(0)
         turns.append(new)
+        self._bias.pull[new] = 0
         information, mean, units = self._information, self._mean, np.eye(len(self._x))
         # Its likeliest value, given the others, is linear in them.
         gains = units[new] - information[new] / information[new, new]
@@ -214,12 +220,20 @@ class Estimator:
         step.readings[sizes[-1] > _ABSURD * usual + _OUTLYING * spreads] = np.nan
         return _OUTLYING * usual
 
+    def _follow_the_bias(self, step: MeasuredStep, problem: EstimationProblem) -> None:
+        settings, latest = step.settings(self._x), problem.residuals(self._x)[-1]
+        values = dict(zip((each.value for each in self._unknowns), settings.values, strict=False))
+        values |= {each.value: settings.data[each.key][0] for each in self._inputs.values()}
+        weights = np.nan_to_num(problem.weights(latest.values)) / self._error
+        with set_to(values), suppress(SolveError):
+            self._bias.add(self._state, step.end, settings.data[FLUX], latest.tangents * weights)
+
     def _slide(self, problem: EstimationProblem) -> None:
         """Fold the oldest step into what is known from before the window."""
         oldest = problem.residuals(self._x)[0][np.isfinite(self._steps.pop(0).readings)]
         weighted = oldest.tangents * problem.weights(oldest.values)
         gradient, hessian = weighted @ oldest.values, weighted @ oldest.tangents.T
-        kept = 1 - 1 / (_MEMORY * self._window)
+        kept = self._kept
         pull = self._information @ self._mean + hessian @ self._x - gradient
         self._information = kept * (self._information + hessian) + (1 - kept) * self._doubt
         pull = kept * pull + (1 - kept) * self._doubt @ self._first
@@ -231,7 +245,8 @@ class Estimator:
         self, step: MeasuredStep, fields: Fields, information: Array, *, converged: bool
     ) -> Estimate:
         settings, names = step.settings(self._x), [unknown.name for unknown in self._unknowns]
-        (errors,) = settings.tangent(np.sqrt(np.diag(np.linalg.inv(information)))[None])
+        noise = np.sqrt(np.diag(np.linalg.inv(information)))
+        (errors,) = settings.tangent(np.hypot(noise, self._bias.bound(information))[None])
         for unknown, value in zip(self._unknowns, settings.values, strict=False):
             write(unknown.value, value)
         self._state = self._stepper.state_from(step.end, {n: f.values for n, f in fields.items()})

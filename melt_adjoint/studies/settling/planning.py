@@ -28,6 +28,7 @@ _HOLDS = 0.7 * TOLERANCE
 _MOST_CORRECTIONS, _MOST_ROUNDS, _MOST_RIVALS = 6, 6, 2
 _RUNS_OF_A_SEARCH = 12  # Roughly, of all the searches of one level.
 _DEAR = 3.0  # Seconds for a run of the second level, above which the first is checked too.
+_JUMP = 0.25  # Of an input's span.
 _NEAR = 0.02  # Of its range. A product that comes so near to a limit joins the search.
 
 
@@ -113,10 +114,10 @@ class PlanStudy:
         """No plan is said to be impossible after a search from one start alone."""
         level, products = self._searched(level), self._products
         found = self._search(level, start, products, self._margins, **options)
+        if not found.feasible and options.pop("is_near", False):
+            found = self._search(level, start, products, self._margins, **options)
         if not found.feasible and start is not None:
-            return self._search(
-                level, None, products, self._margins, **options | {"is_near": False}
-            )
+            return self._search(level, None, products, self._margins, **options)
         return found
 
     def _for_the_batch(self, level: Discretisation, found: Found) -> Found:
@@ -155,7 +156,8 @@ class PlanStudy:
     ) -> Replayed:
         levels = [self._searched(level), level, *[finer] * bool(finer)]
         pairs = [(each, product) for each in dict.fromkeys(levels) for product in self._products]
-        tasks = [("run", (*pair, schedule)) for pair in reversed(pairs)]
+        graded = schedule.cut_after_jumps(_JUMP)  # What follows a jump may be over within a step.
+        tasks = [("run", (*p, graded if p[0] == finer else schedule)) for p in reversed(pairs)]
         outcomes = dict(zip(reversed(pairs), self._team.map(tasks), strict=True))
         rows = [[outcomes[each, product] for product in self._products] for each in levels]
         inputs = self._case.inputs.values()

@@ -181,7 +181,7 @@ class WorstCases:
         return Product(product.scenario, own)
 
     def _lines(self, centre: Product, aim: Aim | None = None) -> dict[str, list[Product]]:
-        """By parameter, products that differ from one in that alone. For an aim, only if in doubt."""
+        """By parameter, products that differ from one in that alone; for an aim, if in doubt."""
         found, is_whole = {}, aim is None
         for name, given in self._ranges[centre.scenario].items():
             if aim is not None and name in self.plain.get(aim[0], set()) - self.bent:
