@@ -133,7 +133,7 @@ class Scout:
 
     def _in_turn(self, push: Guess) -> Iterator[Guess]:
         """Rest, and push only for as long as the end needs: last of all, or first."""
-        rest, steps = self._row(self._rest), len(self._problem.times) - 1
+        rest, steps = self._row(self._resting()), len(self._problem.times) - 1
         for order in (-1, 1):
             found, low, high = None, 0, steps
             for _ in range(_BISECTIONS):
@@ -147,6 +147,26 @@ class Scout:
                     low = count
             if found is not None:
                 yield found
+
+    def _resting(self) -> Array:
+        """Where the first step brings no heat. Latent heat spoils the estimate from a slope."""
+        ends = [self._pushed(way, 1.0) for way in (-1, 1)]
+        with suppress(SolveError):
+            heats = list(map(self._first_heat, ends))
+            for _ in range(2 * _BISECTIONS if heats[0] * heats[1] < 0 else 0):
+                heat = self._first_heat(middle := (ends[0] + ends[1]) / 2)
+                side = int(heat * heats[0] <= 0)
+                ends[side], heats[side] = middle, heat
+            return np.where(self._is_wide, self._rest, ends[int(np.argmin(np.abs(heats)))])
+        return self._rest
+
+    def _first_heat(self, levels: Array) -> float:
+        problem = self._problem
+        x = problem.variables(self._row(levels), math.inf)
+        if "enthalpy" not in (start := problem.start(x)):  # The settings choose the start too.
+            return 0.0
+        gained = problem.rollout.step(start, problem.stages(x)[0])["enthalpy"].values
+        return problem.ranks.dot(problem.stepper.volumes, gained - start["enthalpy"].values)
 
     def _tried(self, plan: Array, latest: float = math.inf) -> Guess | None:
         """A run for a time is given up once it is past the ``latest`` that would be of use."""

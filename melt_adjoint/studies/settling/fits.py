@@ -53,7 +53,9 @@ def refit(trials: Trials, levels: Levels, observer: Observer) -> Settled:
 def errors_of(fitter: Fitter, trials: Trials, level: Discretisation) -> Array | None:
     """For a fit that is finished. None if the finer replay would take too long, or fails."""
     levels, end = Levels(trials), trials.loaded.case.time.end
-    if not levels.is_affordable(finer := levels.finer(level), end):
+    # A refined mesh is held against one that is finer than its smallest cells.
+    finer = replace(levels.finer(level).with_finer_cells(level.refine), refine=0)
+    if not levels.is_affordable(finer, end):
         return None
     try:
         with warnings.catch_warnings(action="ignore"):
