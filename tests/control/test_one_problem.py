@@ -127,7 +127,7 @@ def drawn_job(seed):
     }
 
 
-@pytest.mark.parametrize("seed", [long(0), long(1), *map(extended, range(2, 16))])
+@pytest.mark.parametrize("seed", [long(0), *map(extended, range(1, 16))])
 def test_the_optimisers_agree_on_a_drawn_job(tmp_path, seed):
     runs = [run(drawn_job(seed), tmp_path / name, {"solver.optimizer": name}) for name in NAMES]
     least, *others = (each.summary["goal"]["targets"][0]["reached"] for each in runs)
@@ -153,7 +153,7 @@ BUILT_IN = {
 
 
 @pytest.mark.parametrize(
-    "case", [(long if n < 4 else extended)(case) for n, case in enumerate(BUILT_IN)]
+    "case", [(long if n < 2 else extended)(case) for n, case in enumerate(BUILT_IN)]
 )
 def test_the_optimisers_agree_on_a_built_in_case(tmp_path, case):
     fixed = QUIET | {"accuracy": None} | FIXED.get(case, {})

@@ -155,7 +155,7 @@ def test_a_fit_to_an_accuracy_hands_its_interval_on_as_a_range(tmp_path):
     assert cool["min"] < np.log(2) < cool["max"] < 1.02 * cool["min"]
 
 
-PLANS = [name for name in built_in_cases() if (c := load_case(name).case).inputs or c.control]
+PLANS = [name for name in built_in_cases() if load_case(name).case.plans_whole_run]
 
 
 @pytest.mark.parametrize("name", [long(name) for name in PLANS])
