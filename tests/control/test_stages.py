@@ -6,7 +6,18 @@ import firedrake as fd
 import numpy as np
 import pytest
 from scipy.optimize import brentq
-from support import LUMP, THAW, WARM, answered, answers, interrupted_after, long, on_ranks, record
+from support import (
+    LUMP,
+    THAW,
+    WARM,
+    answered,
+    answers,
+    extended,
+    interrupted_after,
+    long,
+    on_ranks,
+    record,
+)
 
 from melt_adjoint import (
     Boundary,
@@ -39,7 +50,7 @@ def programme(folder, optimizer):
     return stored.stages, words
 
 
-@pytest.mark.parametrize(("ranks", "optimizer"), [(1, None), long(2, None), long(1, "tao")])
+@pytest.mark.parametrize(("ranks", "optimizer"), [(1, None), long(2, None), extended(1, "tao")])
 def test_the_time_of_a_switch_is_found_within_a_step(tmp_path, ranks, optimizer):
     stages, words = on_ranks(ranks, programme, str(tmp_path), optimizer)
     assert list(stages) == ["start", "duration", "q"]

@@ -7,11 +7,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from ...arrays import Array
 from .outcome import Margins, Outcome, envelope
 
 _DOUBT = 0.3  # Of the change from one level to the next, beyond what is extrapolated.
+_NEAR = 0.1  # Of its range. The changes further from a limit tell nothing of those at it.
 
 
 @dataclass(frozen=True)
@@ -39,8 +41,10 @@ class Replayed:
         sign = -1 if self.is_free and not is_safe else 1
         finer = envelope(self.finer, name, self.searched[0].times, sign)
         change = _difference(self._at_ends(self.finer, name), self._at_ends(self.recorded, name))
+        # A front makes the changes wobble from step to step, so a small one is not trusted alone.
+        doubt = _DOUBT * maximum_filter1d(np.abs(change) * (finer > -_NEAR), 3)
         exact = finer + change * self.fall / (1 - self.fall)
-        return np.max([own, finer, exact + _DOUBT * np.abs(change)], axis=0) if is_safe else exact
+        return np.max([own, finer, exact + doubt], axis=0) if is_safe else exact
 
     @property
     def violation(self) -> float:

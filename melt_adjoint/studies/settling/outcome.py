@@ -42,9 +42,14 @@ def envelope(outcomes: Sequence[Outcome], name: str, times: Array, sign: int = 1
 
 
 def by_step(outcome: Outcome, name: str, times: Array, sign: int = 1) -> Array:
-    """The greatest excess, or the least, within each step between times that may be fewer."""
+    """The greatest excess within each step between times that may be fewer than its own.
+
+    With a ``sign`` of -1 it is the least in the step's second half, which leaves out any jump.
+    """
     slack, found = 1e-9 * times[-1], np.full(len(times), -np.inf)
     steps = np.minimum(times.searchsorted(outcome.times - slack), len(times) - 1)
     counts = np.isfinite(outcome.excesses[name])
+    if sign < 0:
+        counts &= outcome.times > (times[steps] + times[np.maximum(steps - 1, 0)]) / 2 - slack
     np.maximum.at(found, steps[counts], sign * outcome.excesses[name][counts])
     return np.where(np.isfinite(found), sign * found, found)
