@@ -16,7 +16,7 @@ from support import COMMAND, ROOT, THAW, TWO_RANKS, cli, execute, long, settings
 from melt_adjoint import open_run, run
 
 PAGES = sorted((ROOT / "docs").glob("*.md"))
-SLOW = ("batches", "cluster", "control", "first-run", "fitting", "own-part")
+SLOW = ("batches", "cluster", "control", "first-run", "fitting", "own-part", "questions")
 
 
 def samples(page):

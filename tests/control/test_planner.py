@@ -49,7 +49,7 @@ JOBS = {
 }
 
 
-@pytest.mark.parametrize("name", ["core", *map(long, ["share", "freezing", "energy"])])
+@pytest.mark.parametrize("name", list(map(long, JOBS)))
 def test_the_answer_ignores_wide_bounds_a_late_end_and_a_limit_that_is_always_true(tmp_path, name):
     case = JOBS[name]
     low, high = case["inputs"]["air"].values()
@@ -81,6 +81,7 @@ def test_with_an_ambient_that_cycles_the_least_time_is_the_first_crossing(tmp_pa
     assert least(LUMP, tmp_path, changes | {"limit": [WARM | {"min": 0.9}]}) < 0.25
 
 
+@pytest.mark.validation
 def test_with_a_loss_it_pays_to_wait_however_late_the_end(tmp_path):
     changes = {"boundary.right": {"heat_transfer": 5, "ambient": -18}, "target.minimise": "energy"}
     changes |= {"limit": [HALF | {"min": 0.4}]}

@@ -200,6 +200,7 @@ def test_any_quantity_event_or_constant_may_be_the_goal(tmp_path, changes, name,
     assert answers(stored)[name] == pytest.approx(exact, rel=2e-3)
 
 
+@pytest.mark.validation
 def test_a_zone_is_crossed_within_a_time_by_the_weakest_cooling(tmp_path):
     changes = {
         "inputs.h": {"min": 0.1, "max": 9, "hold": "always"},

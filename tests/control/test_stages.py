@@ -77,6 +77,7 @@ def test_rounding_keeps_the_limits_whatever_the_pace(tmp_path, pace):
     assert bool(stored.stages) == bool(pace)
 
 
+@pytest.mark.validation
 def test_more_stages_lie_between_a_constant_and_a_free_schedule_and_replay_as_a_table(tmp_path):
     times = []
     for count in (1, 3, None):

@@ -67,6 +67,7 @@ def test_the_least_time_is_within_its_error_and_the_plan_passes_verify(tmp_path)
     assert verified["answers"]["time"]["error"] == found["error"]
 
 
+@pytest.mark.validation
 def test_a_checked_plan_is_resumed_as_it_was_settled(tmp_path):
     changes = OPEN | {"accuracy": 0.05}
     with interrupted_after(5):
@@ -79,6 +80,7 @@ def test_a_checked_plan_is_resumed_as_it_was_settled(tmp_path):
     assert answers(later) == pytest.approx(answers(whole), rel=0.05)
 
 
+@pytest.mark.validation
 def test_an_ambient_that_cycles_within_the_first_steps_is_resolved(tmp_path):
     case = {
         "mesh": {"size": [1.0]},
@@ -145,6 +147,7 @@ def test_a_fits_error_counts_its_step_and_so_does_verify(tmp_path):
     assert verified["best"] == pytest.approx(1, abs=0.01)
 
 
+@pytest.mark.validation
 def test_a_fit_to_an_accuracy_hands_its_interval_on_as_a_range(tmp_path):
     case = cooling_log(tmp_path)
     found = fit(case, tmp_path / "fit", {"accuracy": 0.002}).summary["answers"]["h"]
