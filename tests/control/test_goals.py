@@ -84,6 +84,7 @@ def test_the_fastest_thaw_is_a_thermostat(solve):
     assert history["energy_input"][-1] == pytest.approx(history["stored_heat"][-1])
 
 
+@pytest.mark.validation
 def test_an_impossible_deadline_names_the_conflict_and_keeps_the_closest_plan(tmp_path):
     out = tmp_path / "out"
     status, printed = cli("run", "fastest-thaw", "--out", out, *settings("time.end=15000"))
