@@ -31,6 +31,7 @@ _SMALLEST_RADIUS = 1e-9
 _ON_A_BOUND = 3e-6  # Of a variable's scale.
 _SOLVED_TO = 1e-8  # Of all that the cost could change within the box.
 _MOST_UNSOLVED = 5
+_KINK = 10  # A curvature that no smooth cost has, relative to the cost and a variable's scale.
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,16 @@ class TrialStep:
         allowed = max(funnel, self.violation(self.origin))
         return self.violation(model) > allowed and self.success(model) > 0.25
 
+    def kinks(self, model: QuadraticModel, length: float, scales: Array) -> Mask:
+        """The few variables that have spoilt it by crossing a kink of the cost, as of a tariff."""
+        origin = self.origin
+        jumps = (model.gradient - origin.gradient - origin.hessian @ self.step) * np.sign(self.step)
+        found = jumps * scales > _KINK * abs(origin.value) * length
+        if not (self.is_for_cost and 2 * found.sum() <= len(found)) or self.success(model) > 0.7:
+            return found & False
+        lost = (1 - self.success(model)) * self.gain
+        return found & (jumps[found] @ np.abs(self.step[found]) > lost / 2)
+
     def is_negligible(self, *, is_cramped: bool = False) -> bool:
         """A step that fills the first radius may be all that it allows, far from the end."""
         enough = self.enough / (1e3 if is_cramped else 1)
@@ -100,11 +111,12 @@ class GaussNewton:
         self._unfinished = None
         converged, failures, unsolved = False, 0, 0
         visited, widest_radius = [here.x], np.inf
+        limits = np.full(len(here.x), np.inf)  # For each variable, a radius of its own.
         for _ in range(MOST_ITERATIONS):
             is_met, term = here.violation <= FEASIBLE, here.regularisation
             if is_met and (safe is None or regularised(here, term) < regularised(safe, term)):
                 safe = here
-            if (trial := self._trial(program, here, radius)) is None:
+            if (trial := self._trial(program, here, np.minimum(radius, limits))) is None:
                 radius, unsolved = radius / 4, unsolved + 1
                 if unsolved < _MOST_UNSOLVED:
                     continue
@@ -136,13 +148,16 @@ class GaussNewton:
                 success = 1 - after / max(before, 1e-300)
                 if success > 0.05:
                     funnel = max(min(funnel, (funnel + 3 * after) / 4), FEASIBLE)
+            moves = np.abs(trial.step / feasible.scales)
+            kinks = trial.kinks(there, length, feasible.scales)
+            limits = np.where(kinks, moves / 3, np.maximum(limits, 2 * moves * (success > 0.7)))
             if success > 0.05:
                 # The groups that count as cost change from step to step, which allows a circle.
                 distances = np.abs((np.array(visited) - there.x) / feasible.scales).max(axis=1)
                 widest_radius = length / 3 if distances.min() < 0.01 * length else widest_radius
                 here = there
                 visited.append(here.x)
-            if success < 0.25:
+            if success < 0.25 and not kinks.any():
                 radius = length / 3
             elif success > 0.7:
                 radius = max(radius, 2.5 * length)
@@ -172,7 +187,7 @@ class GaussNewton:
         return there if back is None or back.infeasible.any() else _moved(program, there, back.step)
 
     def _trial(
-        self, program: NonlinearProgram, here: QuadraticModel, radius: float
+        self, program: NonlinearProgram, here: QuadraticModel, radius: float | Array
     ) -> TrialStep | None:
         reach = radius * program.feasible_set.scales
         return self.step_within(program, here, here.x - reach, here.x + reach)
