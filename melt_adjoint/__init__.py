@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from .physics.boundary import Boundary as Boundary
     from .physics.curves import Curve as Curve
     from .physics.domain import Domain as Domain
+    from .physics.equipment import Channel as Channel, Lump as Lump
+    from .physics.freezing import Freezing as Freezing
     from .physics.material import Material as Material, Phases as Phases
     from .physics.problem import Problem as Problem
     from .physics.records import Table as Table
@@ -38,14 +40,17 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "Boundary": "physics.boundary",
+    "Channel": "physics.equipment",
     "Controller": "control.controller",
     "Curve": "physics.curves",
     "Domain": "physics.domain",
     "Estimator": "control.fitting.estimator",
     "Event": "control.goals.questions",
+    "Freezing": "physics.freezing",
     "History": "results.history",
     "Input": "control.variables.inputs",
     "Limit": "control.goals.limits",
+    "Lump": "physics.equipment",
     "Material": "physics.material",
     "PenaltyController": "control.penalty.controller",
     "Phases": "physics.material",

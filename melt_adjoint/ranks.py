@@ -77,7 +77,7 @@ class Ranks:
         found = np.concatenate(self.comm.allgather(tied[np.lexsort(tied.T[::-1])[:1]]))
         return found[np.lexsort(found.T[::-1])[0]]
 
-    def from_root(self, values: Array) -> Array:
+    def from_root(self, values: T) -> T:
         """What the first rank holds."""
         return values if self._serial else self.comm.bcast(values)
 

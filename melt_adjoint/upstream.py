@@ -46,7 +46,8 @@ def some_cells(mesh: fd.MeshGeometry, chosen: NDArray[np.bool_]) -> op2.Subset:
 
 def assembler_within(form: Any) -> Callable[[op2.Subset], Any]:
     """From some cells to a form's tensor on them alone. Each call fills the same tensor."""
-    first, *others = form.integrals()  # The cells of one integral hold for all.
+    # The cells of one integral hold for all. Any facets are taken whole.
+    first, *others = sorted(form.integrals(), key=lambda each: each.integral_type() != "cell")
     none = some_cells(first.ufl_domain(), np.zeros(0, bool))
     form = type(form)([first.reconstruct(subdomain_data=none), *others])
     assembler = _assembler(form, mat_type="aij")
@@ -54,7 +55,8 @@ def assembler_within(form: Any) -> Callable[[op2.Subset], Any]:
 
     def assemble(cells: op2.Subset) -> Any:
         for loop in assembler._parloops:
-            loop.iterset = cells
+            if getattr(loop.iterset, "superset", loop.iterset) is cells.superset:
+                loop.iterset = cells
         return assembler.assemble(tensor=tensor)
 
     return assemble

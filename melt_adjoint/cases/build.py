@@ -79,6 +79,11 @@ class Builder:
     def files(self) -> list[Path]:
         return self.geometry.files + self._readings.files
 
+    @property
+    def tables(self) -> dict[str, Any]:
+        """By key, those that its jobs have read."""
+        return self._readings.found
+
     def understood(self) -> list[str]:
         """A line for each table, on what was read from it."""
         return [f"{key}: {found.understood}" for key, found in self._readings.found.items()]

@@ -10,7 +10,9 @@ from .uses import Use, Uses, uses_in
 from .values import KeyedError
 
 _KINDS = {kind: kind for kind in DIMENSIONS} | {
-    **dict.fromkeys(("size", "scale", "cell_size", "at", "probes", "length_scale"), "length"),
+    **dict.fromkeys(
+        ("size", "origin", "scale", "cell_size", "at", "probes", "length_scale", "path"), "length"
+    ),
     **dict.fromkeys(("step", "end", "instants", "hold", "checkpoint_seconds"), "time"),
     **dict.fromkeys(("melting_point", "solidus", "liquidus", "max_temperature"), "temperature"),
     **dict.fromkeys(("melted", "melted_share", "emissivity", "solid_fraction"), "share"),
@@ -18,16 +20,21 @@ _KINDS = {kind: kind for kind in DIMENSIONS} | {
     **dict.fromkeys(("max_power", "heat_flow"), "power"),
     **dict.fromkeys(("temperature_mean", "temperature_min", "temperature_max"), "temperature"),
     "temperature_spread": "temperature_difference",
-    "ambient": "temperature",
+    "supercooling": "temperature_difference",
+    **dict.fromkeys(("ambient", "inlet", "freezing_point"), "temperature"),
     "conductance": "heat_transfer",
     "gravity": "acceleration",
     "heat_removed": "energy",
     "latent_heat": "enthalpy",
     "velocity": "speed",
 }
+_OF_A_LUMP = {"source": "power", "conductance": "thermal_conductance"}
+#: These are per area in 1D, and per length on a plane.
+_EXTENSIVE = ("power", "energy", "capacity", "thermal_conductance", "mass_flow")
 #: Their text is a name, however much it looks like a quantity.
-_NAMES = ("file", "name", "on", "between", "petsc", "units", "of", "minimise", "maximise")
+_NAMES = ("file", "name", "fluid", "on", "between", "petsc", "units", "of", "minimise", "maximise")
 _OF_ITS_SECTION = ("min", "max", "error", "below", "above", "value")
+_OWN_NAMES = ("quantities", "events", "lumps", "channels")  # Their keys are the user's own.
 _CHOSEN = ("inputs", "unknowns", "parameters")
 #: The kind of a key that has a unit, but one that the case alone does not tell.
 _OPEN = "open"
@@ -39,6 +46,16 @@ SUBJECTS = (
 )
 
 
+def equipment_names(case: dict[str, Any]) -> dict[str, str]:
+    """The key of each lump and channel, by the name of its temperature."""
+    lumps, channels = (
+        given if isinstance(given := case.get(key), dict) else {} for key in ("lumps", "channels")
+    )
+    return {name: f"lumps.{name}" for name in lumps} | {
+        f"outlet_{name}": f"channels.{name}" for name in channels
+    }
+
+
 def subject_of(case: dict[str, Any], name: str) -> str | None:
     """The kind of quantity that a name comes down to; for an event, "time". None if unknown."""
     quantities, events = (case.get(key) for key in ("quantities", "events"))
@@ -46,6 +63,8 @@ def subject_of(case: dict[str, Any], name: str) -> str | None:
     for _ in range(len(quantities) + 1):
         if isinstance(events, dict) and name in events:
             return "time"
+        if name in equipment_names(case):
+            return "temperature"
         if not isinstance(given := quantities.get(name), dict) or given.get("of") == name:
             return name if name in (*SUBJECTS, "time") else None
         if "of" not in given:
@@ -84,8 +103,11 @@ def in_case_units(case: Any, extent: int | None = None) -> Any:
 
 
 def kind_of(key: str) -> str | None:
-    """What a key holds, if its last part tells."""
-    return _KINDS.get(key.rpartition(".")[2].partition("[")[0])
+    """What a key holds, if its name tells."""
+    *sections, name = (part.partition("[")[0] for part in key.split("."))
+    if sections[-1:] == ["food"] and name != "freezing_point":
+        return "share"
+    return (_OF_A_LUMP.get(name) if sections[-2:-1] == ["lumps"] else None) or _KINDS.get(name)
 
 
 def kind_of_unknown(case: dict[str, Any], name: str) -> str | None:
@@ -101,7 +123,7 @@ def kind_in(subject: str, extent: int) -> str | None:
     if kind == "volume":
         return {1: "length", 2: "area"}.get(extent, kind)
     per = {1: "_per_area", 2: "_per_length"}.get(extent, "")
-    return f"{kind}{per}" if kind in ("power", "energy") else kind
+    return f"{kind}{per}" if kind in _EXTENSIVE else kind
 
 
 class _Converter:
@@ -133,6 +155,8 @@ class _Converter:
 
     def uses_of(self, name: str) -> Uses:
         names = (*VARIABLES, "T", *(name for key in self._chosen for name in self._case[key]))
+        equipment = equipment_names(self._case)
+        names += (*equipment, *(key.partition(".")[2] for key in equipment.values()))
         found: list[Use] = []
         for text, key, kind in self._formulas:
             with suppress(InputError):  # The schema says what is wrong with a formula.
@@ -164,7 +188,7 @@ class _Converter:
         return found
 
     def _walk(self, value: Any, key: str, name: str, kind: str | None) -> Any:
-        is_own = key.removesuffix(f".{name}") in ("quantities", "events")
+        is_own = key.removesuffix(f".{name}") in _OWN_NAMES
         if (name in _NAMES and not is_own) or (key.startswith("control.") and name == "boundary"):
             return value
         if isinstance(value, list):
@@ -192,10 +216,10 @@ class _Converter:
     def _kind(self, key: str, section: dict[str, Any], name: str, outer: str | None) -> str | None:
         if name in ("solid", "liquid"):
             return outer
-        if key in ("quantities", "events"):  # Their names are the user's own.
+        if key in _OWN_NAMES:
             return None
         if name not in _OF_ITS_SECTION:
-            return None if key == "target.weights" else self._named(name)
+            return None if key == "target.weights" else self._named(f"{key}.{name}")
         if key == "control":
             return "flux"
         of = str(section.get("of"))
@@ -204,21 +228,23 @@ class _Converter:
 
     def _named(self, name: str) -> str | None:
         kind = kind_of(name)
-        if kind in ("power", "energy", "volume"):
+        if kind in (*_EXTENSIVE, "volume"):
             return _OPEN if self._extent is None else kind_in(kind, self._extent)
-        return _OPEN if name == "shape" else kind
+        return _OPEN if name == "control.shape" else kind
 
 
-def role(case: Any, key: str) -> str | None:
+def role(case: Any, key: str, extent: int = 3) -> str | None:
     """The kind of an input, unknown or parameter, where its name stands alone for a quantity."""
     section, _, wanted = key.partition(".")
     waiting = [("", case)] * (section in _CHOSEN)
     while waiting:
         name, value = waiting.pop()
         if isinstance(value, dict) and "file" not in value:
-            waiting += [(name if k in ("solid", "liquid") else k, v) for k, v in value.items()]
+            waiting += [
+                (name if k in ("solid", "liquid") else f"{name}.{k}", v) for k, v in value.items()
+            ]
         elif isinstance(value, list):
             waiting += [(name, part) for part in value]
-        elif value == wanted and (kind := kind_of(name)):
+        elif value == wanted and (kind := kind_in(name, extent)):
             return kind
     return None

@@ -71,5 +71,6 @@ class Discretisation:
         }
         mesh["refine"] = self.refine
         time = {"step": self.step, "instants": list(self.instants) or None, "order": self.order}
+        time = {} if case.time.steady else time
         sections = {"mesh": case.mesh.model_copy(update=mesh)}
         return case.model_copy(update={**sections, "time": case.time.model_copy(update=time)})

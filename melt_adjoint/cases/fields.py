@@ -7,7 +7,7 @@ from typing import Any
 import ufl
 
 from ..arrays import Array
-from ..errors import about
+from ..errors import InputError, about
 from ..physics.curves import Curve
 from ..physics.domain import Domain
 from ..physics.heat import Variables
@@ -56,6 +56,8 @@ class Fields:
         self.read = readings.read
         #: What the names in formulas stand for, but for the time and the temperature.
         self.names = dict(zip("xyz", ufl.SpatialCoordinate(domain.mesh), strict=False))
+        #: Likewise for the names of lumps, channels and outlets.
+        self.equipment: dict[str, Any] = {}
 
     def __call__(self, given: Any, key: str, kind: str | None = None) -> Any:
         kind = kind or kind_of(key)
@@ -90,25 +92,29 @@ class Fields:
                 if (given := getattr(own, name)) is not None
             }
             for name in type(section).model_fields
-            if name != "regions"
+            if name not in ("regions", "steady")
         }
 
     def of_quantities(self, text: str | float, named: Collection[str]) -> Any:
         """A formula that may read named quantities, as a function of the variables."""
-        formula = Formula(str(text), ("t", *self.names, *named))
+        formula = Formula(str(text), ("t", *self.names, *named, *self.equipment))
 
         def value(v: Variables) -> Any:
-            read = {name: v[name] for name in sorted(formula.variables & set(named))}
+            read = {name: v[name] for name in sorted(formula.variables & {*named, *self.equipment})}
             return ufl.as_ufl(formula.to_ufl(self.names | read | {"t": v.time}))
 
         return value
 
     def _formula(self, text: str, key: str) -> Any:
-        formula = Formula(text, (*VARIABLES, "T", *self.names))
+        formula = Formula(text, (*VARIABLES, "T", *self.names, *self.equipment))
+        for name in sorted(formula.variables & self.equipment.keys()) * key.startswith("material"):
+            raise InputError(
+                f"{key}: a material cannot follow '{name}'. Use T, its own temperature."
+            )
 
         def value(time: Any, temperature: Any) -> Any:
             with about(key):
-                return formula.to_ufl(self.names | {"t": time} | temperature)
+                return formula.to_ufl(self.names | self.equipment | {"t": time} | temperature)
 
         def in_time(time: Any) -> Any:
             if "T" in formula.variables:

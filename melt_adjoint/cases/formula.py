@@ -4,7 +4,7 @@ import ast
 import math
 import operator
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import reduce
 from typing import Any
 
@@ -166,6 +166,27 @@ _ON_FLOATS: dict[str, Callable[..., Any]] = {
     "max": max,
     "where": lambda test, yes, no: yes if test else no,
 }
+
+
+def comparisons_in(tree: Any) -> Iterator[Any]:
+    if isinstance(tree, tuple):
+        yield from [tree] * (tree[0] in _COMPARISONS.values())
+        for part in tree[1:]:
+            yield from comparisons_in(part)
+
+
+def variables_in(tree: Any) -> set[str]:
+    if isinstance(tree, tuple):
+        return set().union(*map(variables_in, tree[1:]))
+    return {tree} if isinstance(tree, str) else set()
+
+
+def number_of(tree: Any, numbers: Mapping[str, float]) -> float:
+    """The value of a part of a formula, in floating point."""
+    if not isinstance(tree, tuple):
+        return numbers[tree] if isinstance(tree, str) else tree
+    function = tree[0] if callable(tree[0]) else _ON_FLOATS[tree[0]]
+    return float(function(*(number_of(part, numbers) for part in tree[1:])))
 
 
 def _on_ufl(name: str) -> Callable[..., Any]:

@@ -30,9 +30,15 @@ class Geometry:
         self.as_read: Domain | None = None
         if mesh.size and mesh.cells:
             size = [length * (mesh.scale or 1) for length in mesh.size]
+            origin = [place * (mesh.scale or 1) for place in mesh.origin or ()]
             cells = [count * 2**halvings for count in mesh.cells]
             self.base = box(
-                size, cells, axisymmetric=mesh.axisymmetric, has_flow=self.has_flow, comm=comm
+                size,
+                cells,
+                origin,
+                axisymmetric=mesh.axisymmetric,
+                has_flow=self.has_flow,
+                comm=comm,
             )
         else:
             self.base = self.as_read = self._read(loaded.path(str(mesh.file)))

@@ -13,7 +13,7 @@ from .schema import Case
 from .values import RangeSection, TableSection
 
 #: The keys whose formulas become numbers before the mesh is made.
-_PLACES = ("size", "at", "probes")
+_PLACES = ("size", "origin", "at", "probes", "path")
 _THE_SAME_FOR_ALL = ("inputs", "time", "control", "accuracy", "scenarios", "units")
 _STANDARD_ERRORS = 2  # To either side of a fitted value: an interval of 95%.
 

@@ -58,6 +58,16 @@ def _either(*kinds: tuple[type | tuple[type, ...], Any], expected: str) -> Any:
     return Annotated[Any, PlainValidator(validate), PlainSerializer(serialise), expected]
 
 
+def section_or_false(section: type[Section]) -> Any:
+    def validate(value: Any) -> Any:
+        return value if value is False else section.model_validate(value)
+
+    def serialise(value: Any) -> Any:
+        return value and value.model_dump(exclude_none=True)
+
+    return Annotated[Any, PlainValidator(validate), PlainSerializer(serialise), "a table or false"]
+
+
 #: The names of the inputs, unknowns and parameters of the case that is being checked.
 CHOSEN: ContextVar[tuple[str, ...]] = ContextVar("chosen", default=())
 

@@ -67,8 +67,15 @@ def _parser() -> argparse.ArgumentParser:
     add("example", "list the built-in cases, or print one").add_argument(
         "name", nargs="?", metavar="NAME"
     )
-    add("materials", "list the library's materials, or show one").add_argument(
-        "name", nargs="?", metavar="NAME"
+    materials = add("materials", "list or search the library's materials, or show one")
+    materials.add_argument(
+        "name", nargs="*", metavar="WORD", help="a material's name, or words to search for"
+    )
+    materials.add_argument(
+        "--melts", metavar="T", help="only those that melt near so many °C, or within LOW:HIGH"
+    )
+    materials.add_argument(
+        "--plot", type=Path, metavar="FILE", help="draw the curves of what is found, as in wax.png"
     )
     add("check", "validate a case, draw its parts and test its gradient", takes_case=True)
     verify = add("verify", "replay a finished run on finer meshes, and say how far to trust it")
@@ -190,9 +197,9 @@ def _example(arguments: argparse.Namespace, terminal: Terminal) -> None:
 
 
 def _materials(arguments: argparse.Namespace, terminal: Terminal) -> None:
-    from .materials import listing, sheet
+    from .materials import show
 
-    say("\n".join(listing() if arguments.name is None else sheet(arguments.name)))
+    say("\n".join(show(arguments.name, arguments.melts, arguments.plot)))
 
 
 def _doctor(arguments: argparse.Namespace, terminal: Terminal) -> int:

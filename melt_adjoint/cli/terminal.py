@@ -55,7 +55,8 @@ class Terminal(Observer):
         totals = summary["totals"]
         say(f"Solved {totals['steps']} steps in {summary['solve_seconds']:.1f} s.")
         cost = f", summed cost {totals['cost']:.4g}" if totals.get("cost") else ""
-        say(f"At t = {totals['time']:g}: liquid volume {totals['liquid_volume']:.4g}{cost}.")
+        when = "Steady" if summary["case"]["time"].get("steady") else f"At t = {totals['time']:g}"
+        say(f"{when}: liquid volume {totals['liquid_volume']:.4g}{cost}.")
         for note in summary["notes"]:
             say(note)
         headline, lines = verdict_of(summary)

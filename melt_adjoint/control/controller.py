@@ -187,7 +187,7 @@ class Controller(RecedingHorizon, FluxStrategy):
             problem.space is self._space and np.array_equal(run.x, best.x)
         ):
             values = {name: field.values for name, field in run.first.items()}
-            self._expected = self.stepper.state_from(problem.times[1], values)
+            self._expected = self.stepper.states.from_values(problem.times[1], values)
         return best
 
     def _restarted(self, search: Multistart, plans: list[Array]) -> Solution:

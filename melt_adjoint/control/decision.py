@@ -58,6 +58,8 @@ class Strategy(ABC):
     goal: Goal
     #: Whether its first search settles every step.
     plans_whole_run = False
+    #: Whether it starts a periodic problem from the cycle that its own settings make.
+    can_repeat = False
 
     @abstractmethod
     def check(self, times: Sequence[float]) -> None:

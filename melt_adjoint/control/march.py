@@ -3,7 +3,7 @@
 import itertools
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import firedrake as fd
 
@@ -13,6 +13,8 @@ from ..steps.state import State
 from ..steps.stepper import Stepper
 from .decision import Decision, Strategy
 from .goals.goal import Goal
+from .periodic import starting_state
+from .shooting.cycle import cycles_taken
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,8 @@ class Instant:
     goal: Goal | None = None
     #: How many steps are still to come.
     remaining: int = 0
+    #: At the start of a periodic run, how many cycles it took to find that start.
+    cycles: int = 0
 
     @property
     def time(self) -> float:
@@ -77,11 +81,24 @@ def unchecked_march(
 ) -> Iterator[Instant]:
     first = stepper.grid.count(0.0, state.time)
     if controller is None:
-        return _simulated(stepper, state, first, stepper.grid.times(state.time, end))
-    return _controlled(controller, state, first, end, is_initial=is_initial)
+        times = stepper.grid.times(state.time, end)
+        instants = _simulated(stepper, state, first, times, is_initial=is_initial)
+    elif stepper.problem.periodic and not controller.can_repeat:
+        raise InputError(
+            "periodic: a cycle is planned whole. Use a Scheduler with its full horizon."
+        )
+    else:
+        instants = _controlled(controller, state, first, end, is_initial=is_initial)
+    if not (stepper.problem.periodic and is_initial):
+        return instants
+    return (each if each.step else replace(each, cycles=cycles_taken(stepper)) for each in instants)
 
 
-def _simulated(stepper: Stepper, state: State, first: int, times: list[float]) -> Iterator[Instant]:
+def _simulated(
+    stepper: Stepper, state: State, first: int, times: list[float], *, is_initial: bool
+) -> Iterator[Instant]:
+    if is_initial and stepper.problem.periodic:
+        state = starting_state(stepper, times)
     for step in range(len(times)):
         if step:
             state = stepper.advance(state, end=times[-1])

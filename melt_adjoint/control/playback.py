@@ -16,6 +16,7 @@ from ..taping.tape import Values
 from .decision import Decision, Strategy
 from .goals.goal import Goal
 from .goals.quantities.base import StepOutputs
+from .periodic import starting_state
 from .variables.actuator import Actuator
 
 
@@ -31,6 +32,7 @@ class Playback(Strategy):
     """
 
     actuator: Actuator | None = None
+    can_repeat = True
 
     def __init__(
         self,
@@ -50,8 +52,8 @@ class Playback(Strategy):
         self.goal.check(times)
 
     def begin(self, state: State, end: float, *, is_initial: bool) -> Decision:
-        row = self._apply(self.stepper.grid.after(state.time, self._stop(state, end)))
-        state = self.stepper.initial_state() if is_initial else state
+        row = self._apply(self.stepper.grid.after(state.time, self._stop(state.time, end)))
+        state = self._start(end) if is_initial else state
         inputs = row[: len(self.goal.inputs)].copy()
         for column, each in enumerate(self.goal.inputs if self.outcome else ()):
             inputs[column] = inputs[column] if each.start is None else each.start
@@ -59,7 +61,7 @@ class Playback(Strategy):
         return replace(first, converged=True)
 
     def decide(self, state: State, *, end: float | None = None) -> Decision:
-        end = self._stop(state, end)
+        end = self._stop(state.time, end)
         time, length = self.stepper.grid.next_step(state.time, end)
         row, flux = self._apply(time), fd.Function(self.stepper.space, name="flux")
         given = None if self._flux is None else write(flux, self._flux(time, length))
@@ -78,15 +80,22 @@ class Playback(Strategy):
     def recall(self, memory: dict[str, Any], latest: Decision) -> None:
         """Nothing has been learnt on the way."""
 
+    def _start(self, end: float) -> State:
+        times, grid = [0.0], self.stepper.grid
+        while self.stepper.problem.periodic and grid.count(times[-1], end) > 0:
+            times.append(grid.after(times[-1], self._stop(times[-1], end)))
+        values = lambda time: self._values[self._row(time)]  # noqa: E731
+        return starting_state(self.stepper, times, self.goal.inputs, values, self._flux)
+
     def _row(self, time: float) -> int:
         """That of the step which ends then."""
         row = int(np.searchsorted(self._ends, time - self.stepper.grid.slack))
         return min(row, len(self._ends) - 1)
 
-    def _stop(self, state: State, end: float | None) -> float | None:
-        """The time that the step from a state must not pass."""
+    def _stop(self, start: float, end: float | None) -> float | None:
+        """The time that the step from a start must not pass."""
         slack = self.stepper.grid.slack
-        later = self._ends[np.searchsorted(self._ends, float(state.time) + slack, "right") :]
+        later = self._ends[np.searchsorted(self._ends, float(start) + slack, "right") :]
         return float(later[0]) if len(later) and (end is None or later[0] < end - slack) else end
 
     def _apply(self, time: float) -> Array:

@@ -101,6 +101,7 @@ class Scheduler(Programmer):
             stepper, target, limits, inputs, flux_bounds=bounds if actuator else None, **hard
         )
         validate_end(goal, horizon)
+        self.can_repeat = horizon == "full" and not goal.is_timed
         self._objective = Objective(goal, papers_terms(goal, cost, change_cost))
         ranks, nodes = stepper.symbols.ranks, stepper.space.dim()
         optimiser = Optimiser(optimizer, ranks, nodes, gain=error, error=error, petsc=petsc)
@@ -137,11 +138,12 @@ class Scheduler(Programmer):
             self._frozen.check()
             self._plan_time = 0.0
             self._search(None, end, Deadline(None, self._ranks))
-            self._apply(self._plan[0])
-            state = self.stepper.initial_state()
+            state = self._start_of_the_plan(state, end)
             self._cache_key = self._key(state, end)
         elif not (self.goal.is_timed and self._feasible and float(state.time) >= self._plan_end):
             self._plan_from(state, end, None)
+            if is_initial and self.stepper.problem.circuit.channels:
+                state = self._start_of_the_plan(state, end)  # Its outlets follow the inputs.
         settings = self._plan[0].copy()
         for group in self._space.groups:
             if group.start is not None:
@@ -211,8 +213,13 @@ class Scheduler(Programmer):
         """Its own product, to keep its limits under the plan of another."""
         return Follower(self.goal, self._space.coarse if is_coarse else self._space)
 
+    def _start_of_the_plan(self, state: State, end: float) -> State:
+        return self.playback(self.schedule()).begin(state, end, is_initial=True).state
+
     def _chooses_the_start(self) -> bool:
-        return self.stepper.start_reads(each.value for each in self.goal.inputs)
+        return self.stepper.problem.periodic or self.stepper.states.start_reads(
+            each.value for each in self.goal.inputs
+        )
 
     def _problem(self, rollout: Rollout, window: Window) -> PlanningProblem:
         problem = PlanningProblem(rollout, window, self._objective)

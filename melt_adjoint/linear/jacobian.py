@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from ..arrays import Array, Mask, Sparse, add
 from ..options import configure
 from ..ranks import Ranks
 from .ksp import MatrixSolver
+from .low_rank import LowRank
 from .subsystem import ConductingSubsystem
 
 # Stands in for a slope of zero. It only scales a column, so its size does not matter.
@@ -21,13 +23,14 @@ _FEWEST_FOR_A_SUBSYSTEM = 2_000
 
 @dataclass(frozen=True)
 class Jacobian:
-    """The heat step's Jacobian: diag(diagonal) + the sum of matrix * diag(slope).
+    """The heat step's Jacobian: diag(diagonal) + the sum of matrix * diag(slope) + feedback.
 
     A row with a Dirichlet value has the diagonal alone.
     """
 
     diagonal: Array
     couplings: list[tuple[Sparse, Array]]
+    feedback: LowRank | None = None
 
     def coupled(self, values: Array, *, transposed: bool) -> Array:
         """The product with the matrices alone, fixed rows included."""
@@ -62,6 +65,14 @@ class LinearSolver:
     ) -> Array:
         """The load may be a batch of rows. An iterative solver may leave a share, ``slack``."""
         self._update(jacobian)
+        solver = partial(self._solve_sparse, jacobian)
+        if jacobian.feedback is None:
+            return solver(load, transposed=transposed, slack=slack)
+        return jacobian.feedback.solve(solver, load, transposed=transposed, slack=slack)
+
+    def _solve_sparse(
+        self, jacobian: Jacobian, load: Array, *, transposed: bool, slack: float
+    ) -> Array:
         if transposed:
             solution = self._solve_scaled(load / self._scale, transposed=True, slack=slack)
             if self._any_fixed:

@@ -16,7 +16,9 @@ class Boundary:
         flux: Heat per area and time. A positive one heats.
         heat_transfer: The coefficient of convection; it may be a `Curve` in the temperature.
         emissivity: For radiation, from 0 to 1; it may be a `Curve` in the temperature.
-        ambient: The temperature with which convection and radiation exchange heat.
+        ambient: The temperature with which convection and radiation exchange heat. The ``value``
+            of a `Lump` or a `Channel` joins the boundary to it.
+        slip: Whether a buoyant flow slides along it, as on a plane of symmetry or a free surface.
     """
 
     temperature: Field | None = None
@@ -24,6 +26,7 @@ class Boundary:
     heat_transfer: Field | Curve | None = None
     emissivity: Field | Curve | None = None
     ambient: Field | None = None
+    slip: bool = False
 
     def __post_init__(self) -> None:
         exchanges = self.heat_transfer is not None or self.emissivity is not None

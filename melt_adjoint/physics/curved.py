@@ -24,7 +24,7 @@ class _MaterialEnthalpy:
         self.span = ufl.max_value(material.melting_range[1] - self.start, width)
         self.end = self.start + self.span
         self.solid, self._melting, self._liquid = material.sensible_heats()
-        self._latent = material.separate_latent_heat
+        self._latent, self.shares = material.separate_latent_heat, material.melted_share
         self.molten = self._melting(self.end) - self._melting(self.start) + self._latent
 
     def __call__(
@@ -36,18 +36,28 @@ class _MaterialEnthalpy:
         is_solid = lt(T, self.start) if is_solid is None else is_solid
         is_liquid = ufl.ge(T, self.end) if is_liquid is None else is_liquid
         melting = self._melting(T) - self._melting(self.start)
-        melting = melting + self._latent * (T - self.start) / self.span
+        if self.shares is None:
+            melting = melting + self._latent * (T - self.start) / self.span
+        else:
+            melting = melting + self._latent * self.shares(T)
         liquid = self.molten + self._liquid(T) - self._liquid(self.end)
         above = self.solid(self.start) + conditional(is_liquid, liquid, melting)
         return conditional(is_solid, self.solid(T), above)
+
+    def melted(self, T: Expr) -> Value:
+        if self.shares is not None:
+            return self.shares(T)
+        return _between((self(T) - self.solid(self.start)) / self.molten, 0, 1) if self.melts else 0
 
 
 class CurvedLaw(PhaseLaw):
     """The phase law in which the enthalpy is an integral over the temperature.
 
     It finds the temperature as a root at each node. The liquid's share grows in step with the
-    enthalpy, from the solidus to the liquidus.
+    enthalpy, from the solidus to the liquidus, unless the material gives that share itself.
     """
+
+    is_curved = True
 
     def __init__(self, shares: Sequence[tuple[Value, Material]], **widths: Any) -> None:
         self._scale = widths["temperature_scale"]
@@ -82,14 +92,16 @@ class CurvedLaw(PhaseLaw):
         return Root(self._sum(stored) - enthalpy, T, super().temperature(enthalpy), self._scale)
 
     def solid_fraction(self, enthalpy: Expr) -> Expr:
-        if self._is_shared is None:
+        given = [share for share, heat in self._heats if heat.shares is not None]
+        tests = [gt(sum(given), 0)] if given else []
+        tests += [] if self._is_shared is None else [self._is_shared]
+        if not tests:
             return super().solid_fraction(enthalpy)
         T, liquid = self.temperature(enthalpy), ufl.zero()
         for share, heat in self._heats:
-            melted = (heat(T) - heat.solid(heat.start)) / heat.molten if heat.melts else 0
-            liquid = liquid + share * _between(melted, 0, 1)
+            liquid = liquid + share * heat.melted(T)
         staged = 1 - liquid / self.melting_share
-        return conditional(self._is_shared, staged, super().solid_fraction(enthalpy))
+        return conditional(reduce(ufl.Or, tests), staged, super().solid_fraction(enthalpy))
 
     def enthalpy(self, temperature: Expr, at_melting_point: Expr) -> Expr:
         return _between(at_melting_point, *self._heat_range(temperature))

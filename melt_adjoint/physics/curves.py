@@ -90,6 +90,14 @@ def heat_capacity_of(enthalpy: Curve, melting_point: float | None) -> tuple[Curv
     return Curve(sides[is_kept].ravel(), np.repeat((rises / widths)[is_kept], 2)), latent_heat
 
 
+def melting_ends(shares: Curve, key: str) -> tuple[float, float]:
+    """Where a table of the melted share leaves 0, and where it reaches 1."""
+    values, knots = shares.values, shares.temperatures
+    if abs(values[0]) > 1e-9 or abs(values[-1] - 1) > 1e-9 or (np.diff(values) < 0).any():
+        raise InputError(f"{key}: must rise from 0 to 1, and never fall. Mend the table.")
+    return float(knots[values <= values[0]][-1]), float(knots[values >= values[-1]][0])
+
+
 def at(value: Any, temperature: Any) -> Any:
     """A property at a temperature, whether it depends on it or not."""
     return value(temperature) if isinstance(value, Curve) else value

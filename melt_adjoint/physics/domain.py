@@ -223,6 +223,10 @@ class Domain:
         own = [{n for n, facets in found.items() if len(facets[side])} for side in (0, 1)]
         return [set().union(*self.mesh.comm.allgather(numbers)) for numbers in own]
 
+    def is_outside(self, boundary: int) -> bool:
+        """Whether none of its facets lies within the body."""
+        return boundary not in self._sides[1]
+
     @no_annotations
     def share_on_axis(self, boundary: int) -> float:
         """Of the length of a boundary's outer part."""

@@ -1,40 +1,28 @@
 """One implicit step of a problem's heat equation, put together from its terms."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import replace
 from functools import reduce
-from typing import TypeAlias
 
 import firedrake as fd
 import ufl
 from ufl.core.expr import Expr
 
 from ..calculus import Tame, depends_on, substitute
-from ..errors import InputError
 from . import advection, heat
 from .curves import Curve, at
-from .domain import Boundaries
-from .fields import Value, present
+from .exchanges import Exchanges, LoadRule, PointRule, mean_by
+from .fields import present
 from .flow import FlowEquation
+from .forms import total
 from .material import Material, Phases, by_phase
 from .phase import PhaseLaw
 from .problem import Problem
 from .regions import MaterialRegion
-from .sides import Side
 from .states import state_equations
 
-
-def total(forms: Iterable[ufl.Form]) -> ufl.Form:
-    """The sum of some forms, which is an empty form if there are none."""
-    return ufl.Form([integral for form in forms for integral in form.integrals()])
-
-
-def user_form(form: object, key: str, arguments: int) -> ufl.Form:
-    """The result of a user's term, checked."""
-    if not isinstance(form, ufl.Form) or len(form.arguments()) != arguments:
-        example = "v.temperature * v.test * dx" if arguments else "v.temperature**2 * dx"
-        raise InputError(f"{key}: a term must return a UFL form such as `{example}`.")
-    return form
+#: Among what a step reads of the past, the time over which it stores heat.
+STORING = "storing"
 
 
 def _usual_temperature(problem: Problem) -> float:
@@ -43,19 +31,6 @@ def _usual_temperature(problem: Problem) -> float:
     return (
         present(material.melting_range[0]) if material.melts else 273.15 * (problem.units == "SI")
     )
-
-
-@dataclass(frozen=True)
-class Load:
-    """A source or flux over one step: a lumped part, and a consistent one with a rule's degree."""
-
-    lumped: Expr
-    consistent: Expr
-    degree: int
-
-
-#: Takes the name of some data, their expression, and the boundaries or cells where they act.
-LoadRule: TypeAlias = Callable[[str, Expr, Boundaries, Value], Load]
 
 
 class HeatEquation:
@@ -75,6 +50,7 @@ class HeatEquation:
         *,
         upwind: bool = False,
         inflow: Expr | None = None,
+        point_of: PointRule | None = None,
     ) -> None:
         self._problem, self._law = problem, law
         space = problem.domain.space
@@ -103,9 +79,19 @@ class HeatEquation:
         #: The equations of the declared states.
         self.states = state_equations(problem.states, variables, problem.domain)
 
+        #: What a step reads besides the enthalpy: by its name in the state before, or `STORING`.
+        self.past: dict[str, fd.Function] = {**law.history, **problem.circuit.before}
+        if problem.initial_steady:
+            self.past[STORING] = fd.Function(problem.time.function_space(), name=STORING)
+        storing = self.past.get(STORING, step)
         tested = replace(variables, test=v)
-        self._own_terms = [user_form(term(tested), "terms", 1) for term in problem.terms]
-        self.sources, self.exchanges = self.losses(load_of)
+        self.outside = outside = Exchanges(
+            problem, tested, self.level, self._excess, self._coefficient, point_of
+        )
+        self.ambients, self.transfers = outside.ambients, outside.transfers_by(load_of)
+        self.conductances = outside.conductances_by(load_of)
+        self.equipment_numbers = problem.circuit.numbers(storing, mean_by(load_of))
+        self.sources, self.exchanges = outside.losses(load_of)
         self.flow = None
         if problem.buoyancy is not None:
             self.flow = FlowEquation(
@@ -117,6 +103,7 @@ class HeatEquation:
                 self._superheat(problem.buoyancy.material),
                 v,
                 step,
+                problem.sides,
             )
         conduction = total(self._conduction())
         #: All the terms of a given velocity, and those of them that only keep it monotone.
@@ -126,7 +113,7 @@ class HeatEquation:
             self._advect(self.advected if inflow is None else inflow)
         self.residual = total(
             [
-                heat.storage(self.enthalpy, self.advected, step, v, lumped),
+                heat.storage(self.enthalpy, self.advected, storing, v, lumped),
                 conduction,
                 *([self.flow.heat_terms] if self.flow else []),
                 self.advection,
@@ -140,7 +127,9 @@ class HeatEquation:
         """The functions that stand for a step's unknowns and for the state before it."""
         flow = [self.flow.flow, self.flow.old, self.flow.old_solid] if self.flow else []
         declared = [state.symbol for state in self.states.values()]
-        return [self.enthalpy, self.advected, self.flux, *self.closures, *flow, *declared]
+        own = [self.enthalpy, self.advected, self.flux, *self.closures, *self._law.history.values()]
+        storing = [self.past[STORING]] if STORING in self.past else []
+        return [*own, *flow, *declared, *self.ambients.values(), *storing]
 
     @property
     def state_symbols(self) -> dict[str, fd.Function]:
@@ -150,13 +139,18 @@ class HeatEquation:
             "temperature": self.temperature,
             "solid_fraction": self.solid_fraction,
             **({"flow": self.flow.flow} if self.flow else {}),
+            **{name: f for name, f in self._law.history.items() if name != "solid_fraction"},
+            **self._problem.circuit.temperatures,
+            **{symbol.name(): symbol for symbol in self.ambients.values()},
             **{name: state.symbol for name, state in self.states.items()},
         }
 
     @property
     def carried_names(self) -> tuple[str, ...]:
         """The parts of a state that the next step reads."""
-        return ("enthalpy", *(("solid_fraction", "flow") if self.flow else ()), *self.states)
+        solid = ["solid_fraction"] * bool(self.flow or self._law.history)
+        flow = ["flow"] * bool(self.flow)
+        return ("enthalpy", *solid, *flow, *self._problem.circuit.before, *self.states)
 
     def _conduction(self) -> Iterable[ufl.Form]:
         problem, v = self._problem, self.test
@@ -205,11 +199,12 @@ class HeatEquation:
         """A conductivity and a potential. Where it can, the potential takes all that T changes."""
         T = self._problem.data.temperature
         phases = phases if material.melts else by_phase(phases.solid)
-        if any(depends_on(phase, T) for phase in phases):
+        is_looping = material.has_hysteresis and repr(phases.solid) != repr(phases.liquid)
+        if is_looping or any(depends_on(phase, T) for phase in phases):
             solid, liquid = (self._coefficient(ufl.as_ufl(at(phase, T))) for phase in phases)
-            blend = (
-                (liquid - solid) * (1 - self.solid_fraction) if phases[0] is not phases[1] else 0
-            )
+            # No potential tells two curves apart. The share before the step keeps it monotone.
+            share = self._law.history["solid_fraction"] if is_looping else self.solid_fraction
+            blend = (liquid - solid) * (1 - share) if phases[0] is not phases[1] else 0
             return solid + blend, self._excess
         if phases.solid is phases.liquid and not isinstance(phases.solid, Curve):
             return phases.solid, self._excess
@@ -236,51 +231,7 @@ class HeatEquation:
     def _superheat(self, material: Material) -> Expr:
         """The liquid's enthalpy above that at the liquidus."""
         liquidus = ufl.as_ufl(material.melting_range[1])
-        if not material.is_curved:
+        if not material.is_curved or material.remembers or material.melted_share is not None:
             return material.volumetric_heat_capacity.liquid * (self.temperature - liquidus)
         liquid = material.sensible_heats()[2]
         return self._closure(liquid(self.closures[self.temperature]) - liquid(liquidus))
-
-    def losses(self, load_of: LoadRule) -> tuple[ufl.Form, dict[str, ufl.Form]]:
-        """The terms that take heat out of the volume, and out of each named boundary."""
-        sources, problem = list(self._own_terms), self._problem
-        for piece in problem.sources:
-            load = load_of(f"{piece.key}.source", piece.fields[0], None, piece.cells)
-            sources += self.heating(load, None, piece.cells)
-        sides = {side.name: total(self._exchange(side, load_of)) for side in problem.sides}
-        return total(sources), sides
-
-    def heating(self, load: Load, where: Boundaries, cells: Value = 1.0) -> Iterable[ufl.Form]:
-        for power, degree in ((load.lumped, None), (load.consistent, load.degree)):
-            if not isinstance(power, ufl.classes.Zero):
-                measure = self._problem.domain.measure(where, degree)
-                yield heat.heating(cells * power, self.test, measure)
-
-    def _exchange(self, side: Side, load_of: LoadRule) -> Iterable[ufl.Form]:
-        fields, T, v, where = side.fields, self.temperature, self.test, (side.number,)
-        ds, zero = self._problem.domain.ds(where), self._problem.absolute_zero
-
-        def mean(key: str, expression: Expr) -> Expr:
-            load = load_of(f"boundary.{side.name}.{key}", expression, where, 1.0)
-            return load.lumped + load.consistent
-
-        if any(side is controlled for controlled in self._problem.controlled):
-            yield heat.heating(self.flux, v, ds)
-        if "flux" in fields:
-            load = load_of(f"boundary.{side.name}.flux", fields["flux"], where, 1.0)
-            yield from self.heating(load, where)
-
-        def exchange(key: str, outside: Expr) -> tuple[Expr, Expr]:
-            """A coefficient, and its product with what is outside: a mean of products."""
-            if (nodal := self._coefficient(fields[key])) is not fields[key]:
-                return nodal, nodal * mean("ambient", outside)
-            return mean(key, fields[key]), mean("ambient", fields[key] * outside)
-
-        if "heat_transfer" in fields:
-            h, received = exchange("heat_transfer", fields["ambient"] - self.level)
-            yield heat.convection(self._excess, 0, h, v, ds)
-            yield heat.heating(received, v, ds)
-        if "emissivity" in fields:
-            emissivity, absorbed = exchange("emissivity", (fields["ambient"] - zero) ** 4)
-            yield heat.radiation(T - zero, 0, emissivity, v, ds)
-            yield heat.heating(heat.STEFAN_BOLTZMANN * absorbed, v, ds)

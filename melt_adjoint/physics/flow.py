@@ -2,20 +2,22 @@
 
     rho (dv/dt + v.grad v) - div(mu grad v) + grad p + drag v = (rho(T) - rho) g,    div v = 0
 
-Walls are no-slip. ``w`` and ``q`` are the test functions of velocity and pressure. Round an axis,
-``radius`` is the distance from it, and the flow does not swirl.
+``w`` and ``q`` are the test functions of velocity and pressure. Round an axis, ``radius`` is the
+distance from it, and the flow does not swirl.
 """
+
+from collections.abc import Sequence
 
 import firedrake as fd
 import ufl
-from pyadjoint import no_annotations
 from ufl import div, dot, grad, inner
 from ufl.core.expr import Expr
 
-from ..arrays import Mask, read
 from .buoyancy import Buoyancy
 from .domain import Domain, WeightedMeasure
 from .fields import Value
+from .sides import Side
+from .walls import held_values, oblique
 
 
 def divergence(v: Expr, radius: Expr | None) -> Expr:
@@ -56,6 +58,11 @@ def drag(v: Expr, solid: Expr, resistance: Expr, w: Expr, dx: WeightedMeasure) -
     return resistance * solid**2 / ((1 - solid) ** 3 + 1e-6) * dot(v, w) * dx
 
 
+def sliding(v: Expr, normal: Expr, stiffness: Expr, w: Expr, ds: WeightedMeasure) -> ufl.Form:
+    """v . n = 0 on a flat wall, by a penalty (Babuška, 1973)."""
+    return stiffness * dot(v, normal) * dot(w, normal) * ds
+
+
 def weight(excess_density: Expr, gravity: Expr, w: Expr, dx: WeightedMeasure) -> ufl.Form:
     """-(rho(T) - rho) g"""
     return -excess_density * dot(gravity, w) * dx
@@ -93,6 +100,22 @@ def cell_metric(domain: Domain) -> Expr:
     return sum((ufl.outer(g, g) for g in gradients[1:]), ufl.outer(gradients[0], gradients[0])) / 2
 
 
+def sharpened(solid: Expr, domain: Domain) -> Expr:
+    """A front that is sharp lies where half is solid, though its P1 function reaches further.
+
+    A mushy zone that spans many cells is left nearly as it is.
+    """
+    edges = ufl.classes.CellEdgeVectors(domain.mesh) * grad(solid)
+    steepness = dot(edges, edges) + 1e-20
+    front = ufl.sqrt(steepness / (1 + 4 * steepness))
+
+    def beyond(share: Value) -> Expr:
+        """Twice the excess over the front, if any. Its corner is round, for Hessians."""
+        return share - front + ufl.sqrt((share - front) ** 2 + (front / 5) ** 2)
+
+    return beyond(solid) / beyond(1.0)
+
+
 class FlowEquation:
     """The residual of a flow step, and its terms in the heat equation.
 
@@ -111,6 +134,7 @@ class FlowEquation:
         superheat: Expr,
         heat_test: Expr,
         step: Expr,
+        sides: Sequence[Side] = (),
     ) -> None:
         self.space = fd.VectorFunctionSpace(domain.mesh, "CG", 2) * domain.space
         self.flow = fd.Function(self.space, name="flow")
@@ -126,12 +150,14 @@ class FlowEquation:
         liquidus = ufl.as_ufl(material.melting_range[1])
         # Tied to the mesh, the drag tends to no slip on a sharp front, and needs no tuning.
         resistance = 100 * viscosity * ufl.tr(metric)
-        solid = 1 - melting_cells * (1 - self.old_solid)
+        # The liquid must reach the front, or a still layer would shield it.
+        solid = 1 - melting_cells * (1 - sharpened(self.old_solid, domain))
         excess = buoyancy.density(temperature) - buoyancy.density(liquidus)
         radius = ufl.SpatialCoordinate(domain.mesh)[0] if domain.axisymmetric else None
         #: Which of this rank's cells can melt.
         self.melts = domain.in_cells(melting_cells)
-        self.no_slip = _no_slip(self.space, domain)
+        slipping = [side for side in sides if side.slips]
+        self.no_slip = held_values(self.space, domain, slipping)
         self.residual = (
             inertia(v, v_old, density, step, w, dx, radius)
             + stress(v, p, viscosity, w, q, dx, radius)
@@ -139,23 +165,12 @@ class FlowEquation:
             + weight(melting_cells * excess, buoyancy.gravity, w, dx)
             + streamline_diffusion(v, v, density, viscosity, 4 * metric, w, dx)
         )
+        for side in oblique(domain, slipping):
+            stiffness, ds = 1e6 * resistance / ufl.sqrt(ufl.tr(metric)), domain.ds([side.number], 5)
+            self.residual += sliding(v, ufl.FacetNormal(domain.mesh), stiffness, w, ds)
         # Only liquid moves, and all of it holds the same latent heat, so that needs no carrying.
         capacity = material.volumetric_heat_capacity.liquid
         self.superheat = superheat
         self.heat_terms = advection(superheat, v, heat_test, dx) + streamline_diffusion(
             temperature, v, capacity, conductivity, metric, heat_test, dx
         )
-
-
-@no_annotations
-def _no_slip(space: fd.FunctionSpace, domain: Domain) -> Mask:
-    """Which values of the flow are held at zero. An axis is no wall: the liquid slides along it."""
-    outside = fd.Function(space)
-    fd.DirichletBC(space.sub(0), (1,) * domain.dimension, "on_boundary").apply(outside)
-    if not domain.axisymmetric:
-        return read(outside) > 0
-    (w, _), radius = fd.TestFunctions(space), ufl.SpatialCoordinate(domain.mesh)[0]
-    is_wall = ufl.conditional(radius > 1e-9 * domain.shortest_side, 1, 0)
-    # Each node of an edge takes at least a sixth of it.
-    shares = fd.assemble((w[0] + is_wall * w[1]) / ufl.FacetArea(domain.mesh) * ufl.ds(degree=2))
-    return read(shares) > 0.1

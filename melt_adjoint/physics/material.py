@@ -1,7 +1,7 @@
 """What a material is made of, as far as heat is concerned."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,11 +10,11 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from ufl.core.expr import Expr
 
-from ..errors import InputError, RangeError, suggestion
-from .curves import Curve, at, heat_capacity_of, primitive
+from ..errors import InputError, RangeError
+from .curves import Curve, at, heat_capacity_of, melting_ends, primitive
 from .fields import Field, Value, number, present
-from .library import ABOUT, LIBRARY, library_name
-from .units import absolute_zero
+from .food import food_properties
+from .freezing import Freezing
 
 _ONE = float("1")  # An object of its own, by which a default is told from a 1 that was given.
 
@@ -54,6 +54,9 @@ class Material:
         expansion: The liquid's thermal expansion, for buoyant flow.
         enthalpy: A table per mass, in place of the heat capacity and the latent heat.
         units: Those of its values. A problem in other units refuses it.
+        melted_share: A table of the liquid's share on heating, in place of a straight line.
+        freezing: The curve of cooling, if that is not the one of heating.
+        supercooling: How far a liquid with no solid cools below its freezing, before it freezes.
     """
 
     conductivity: Field | Curve | Phases | Sequence[Any] = _ONE
@@ -67,6 +70,9 @@ class Material:
     expansion: Value | None = None
     enthalpy: Curve | None = None
     units: str | None = None
+    melted_share: Curve | None = None
+    freezing: Freezing | None = None
+    supercooling: Value | None = None
 
     @classmethod
     def named(cls, name: str, *, units: str, **changes: Any) -> Self:
@@ -80,33 +86,26 @@ class Material:
         Returns:
             The material, in those units.
         """
-        if (entry := library_name(name)) is None:
-            raise InputError(f"name: '{name}' is not in the library. {suggestion(name, LIBRARY)}")
-        if (zero := absolute_zero(units)) == -math.inf:
-            raise InputError(
-                f"name: the values for '{name}' have units. Set units = 'SI' or 'SI-celsius'."
-            )
+        from .library.entries import properties_of  # It needs `Phases`.
 
-        def read(value: Any) -> Any:
-            if isinstance(value, list):
-                return Curve(np.array(value)[:, 0] + zero, np.array(value)[:, 1])
-            return Phases(*map(read, value.values())) if isinstance(value, dict) else value
+        return cls(**properties_of(name, units, changes), units=units)
 
-        values = {k: read(v) for k, v in LIBRARY[entry].items() if k not in ABOUT}
-        if changes.get("latent_heat") == 0 and "enthalpy" in values:
-            raise InputError(f"latent_heat: that of '{name}' is in its enthalpy curve. Remove it.")
-        if changes.get("latent_heat") == 0 and "solidus" in values:  # It is never to melt.
-            values["melting_point"], _ = values.pop("solidus"), values.pop("liquidus")
-        if {"heat_capacity", "latent_heat"} <= changes.keys():
-            values.pop("enthalpy", None)
-        if "enthalpy" in changes:
-            values = {k: v for k, v in values.items() if k not in ("heat_capacity", "latent_heat")}
-        for key in {"melting_point", "solidus", "liquidus"} & values.keys():
-            values[key] = round(values[key] + zero, 9)
-            rivals = {"solidus", "liquidus"} if key == "melting_point" else {"melting_point"}
-            if rivals & changes.keys():
-                del values[key]
-        return cls(**(values | changes), units=units)
+    @classmethod
+    def of_food(cls, composition: Mapping[str, Value], *, units: str, **changes: Any) -> Self:
+        """A food, by the model of Choi and Okos (1986).
+
+        Args:
+            composition: The shares by mass of "water", "protein", "fat", "carbohydrate", "fiber"
+                and "ash", and the "freezing_point", at which the first ice forms.
+            units: "SI" or "SI-celsius".
+            **changes: Properties that replace the model's.
+
+        Returns:
+            The material, in those units.
+        """
+        for key in sorted(changes.keys() & {"melting_point", "solidus", "liquidus", "enthalpy"}):
+            raise InputError(f"{key}: follows from the food's composition. Remove it.")
+        return cls(**(food_properties(composition, units) | changes), units=units)
 
     def __post_init__(self) -> None:
         self.check()
@@ -138,12 +137,24 @@ class Material:
                     "solidus: missing. Say between which temperatures the curve melts."
                 )
         self.usual(self._heats[0])
+        if self.supercooling is not None:
+            number(self.supercooling, "supercooling", 0)
+        for name in ("melted_share", "freezing", "supercooling"):
+            if getattr(self, name) is not None and not self.melts:
+                raise InputError(f"{name}: has no effect without latent heat. Remove it.")
+        if self.freezing is not None:
+            if not isinstance(self.freezing, Freezing):
+                raise InputError("freezing: give a Freezing, such as Freezing(melting_point=-2).")
+            self.freezing.check((present(self.melting_range[0]), present(self.melting_range[1])))
+            self.cooling.melting_range  # noqa: B018
 
     def defaults(self) -> list[str]:
         """The properties that it needs and was not given."""
         needed = ["conductivity", "density"]
         needed += ["heat_capacity", "latent_heat"] * (self.enthalpy is None)
-        has_no_point = self.melts and self.solidus is None and self.melting_point is None
+        has_no_point = (
+            self.melts and (self.solidus, self.melting_point, self.melted_share) == (None,) * 3
+        )
         missing = [name for name in needed if getattr(self, name) is _ONE]
         return missing + ["melting_point"] * has_no_point
 
@@ -164,6 +175,12 @@ class Material:
             yield from parts(name, getattr(self, name))
 
     def _check_melting_range(self) -> None:
+        if (shares := self.melted_share) is not None:
+            if not isinstance(shares, Curve) or not (shares.is_table or self.solidus is not None):
+                raise InputError("melted_share: give a table against the temperature.")
+            for key in ("melting_point", "solidus", "liquidus", "enthalpy") * shares.is_table:
+                if getattr(self, key) is not None:
+                    raise InputError(f"{key}: melted_share says how it melts. Give only one.")
         if (self.solidus is None) != (self.liquidus is None):
             missing = "solidus" if self.solidus is None else "liquidus"
             raise InputError(f"{missing}: missing. A melting range needs solidus and liquidus.")
@@ -185,13 +202,65 @@ class Material:
     def melting_range(self) -> tuple[Value, Value]:
         if self.solidus is not None and self.liquidus is not None:
             return self.solidus, self.liquidus
+        if self.melted_share is not None:
+            return melting_ends(self.melted_share, "melted_share")
         point = 0.0 if self.melting_point is None else self.melting_point
         return point, point
 
     @property
     def is_curved(self) -> bool:
         """Whether its enthalpy is more than straight lines in the temperature."""
-        return any(isinstance(part, Curve) for part in (*self._heats[0], *by_phase(self.density)))
+        parts = *self._heats[0], *by_phase(self.density), self.melted_share
+        return any(isinstance(part, Curve) for part in parts)
+
+    @property
+    def has_hysteresis(self) -> bool:
+        if self.freezing is None:
+            return False
+        own = self.cooling.melting_range, self.cooling.melted_share
+        return self.is_curved or repr(own) != repr((self.melting_range, None))
+
+    @property
+    def supercools(self) -> bool:
+        return self.supercooling is not None and (
+            isinstance(self.supercooling, Expr) or self.supercooling > 0
+        )
+
+    @property
+    def remembers(self) -> bool:
+        """Whether its heat alone does not tell its temperature."""
+        return self.has_hysteresis or self.supercools
+
+    @cached_property
+    def cooling(self) -> Freezing:
+        """Its curve of cooling, as a range or as shares."""
+        if self.freezing is None:
+            return Freezing(solidus=self.melting_range[0], liquidus=self.melting_range[1])
+        if self.freezing.enthalpy is None:
+            return self.freezing
+        density, (start, end) = (
+            present(self.usual(self.density).solid),
+            map(present, self.melting_range),
+        )
+        solid, liquid = (present(each) / density for each in self.capacities_beside_the_range)
+        latent = present(self._latent_scale)
+        if self._curve_melts and present(self._heats[1]) == 0:
+            latent -= (solid + liquid) / 2 * (end - start)
+        return self.freezing.as_shares(solid, liquid, ((start + end) / 2, latent))
+
+    @property
+    def capacities_beside_the_range(self) -> Phases:
+        """Per volume, and free of any latent heat that a curve holds within the range."""
+        if not self._curve_melts:
+            return self.volumetric_heat_capacity
+        (start, end), density = map(present, self.melting_range), self.usual(self.density)
+        beside = start - 1e-3 * (end - start), end + 1e-3 * (end - start)
+        return Phases(
+            *(
+                rho * _usual(self._heats[0].solid, [T])
+                for rho, T in zip(density, beside, strict=True)
+            )
+        )
 
     @cached_property
     def _heats(self) -> tuple[Phases, Value]:
@@ -255,6 +324,8 @@ class Material:
             primitive(list(factors), middle, usual.solid)
             for factors in zip(by_phase(self.density), self._heats[0], strict=True)
         )
+        if not (isinstance(self.density, Phases) or isinstance(self.heat_capacity, Phases)):
+            return [solid] * 3
         if self._curve_melts and present(self._heats[1]) == 0:
             return [solid, solid, liquid]  # Latent heat goes by the solid's density.
         return [solid, lambda T: (solid(T) + liquid(T)) / 2, liquid]

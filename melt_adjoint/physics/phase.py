@@ -4,8 +4,9 @@ Enthalpy per volume is counted from the solid at its solidus. At a kink, every d
 one for heating, so that a solid at its melting point responds to the first flux.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any
 
 import ufl
@@ -42,6 +43,11 @@ class PhaseLaw:
     paper's Heaviside H(T) = 1 - T/width, or with ``rounded`` a twice-differentiable one. A width
     of zero is the exact law.
     """
+
+    #: Whether it reads tables or finds roots, which no form can hold.
+    is_curved = False
+    #: By its name in a state, what stands for each field that it reads besides the enthalpy.
+    history: Mapping[str, Any] = MappingProxyType({})
 
     def __init__(
         self,
@@ -158,7 +164,10 @@ class PhaseLaw:
 
         Within the melting range, k is the mean of the solid's and the liquid's.
         """
-        T, solidus = self.temperature(enthalpy), material.melting_range[0]
+        return self.potential_at(self.temperature(enthalpy), material, conductivity)
+
+    def potential_at(self, T: Expr, material: Material, conductivity: Phases) -> Expr:
+        solidus = material.melting_range[0]
         usual, ends = material.usual(conductivity), material.melting_range * material.melts
         if not any(isinstance(phase, Curve) for phase in conductivity):
             kinks = sum(corner(T - end, self._temperature_bend) for end in ends)

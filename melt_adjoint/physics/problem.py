@@ -10,11 +10,13 @@ from pyadjoint import no_annotations
 from ufl.core.expr import Expr
 
 from ..calculus import substitute
-from ..errors import InputError, InputWarning
+from ..errors import InputError, InputWarning, about
 from .boundary import Boundary
 from .buoyancy import read_buoyancy
+from .circuit import Circuit
 from .curves import Curve
 from .domain import Domain, Part
+from .equipment import Channel, Lump
 from .fields import Field, Value, present
 from .given import GivenData
 from .heat import Variables
@@ -25,6 +27,8 @@ from .states import StateVariable, by_name
 from .units import warn_of_other_unit
 
 ByRegion: TypeAlias = Field | Mapping[Part | None, Field]
+
+_ROOM = 293.15
 
 
 class Problem:
@@ -51,6 +55,10 @@ class Problem:
         units: "none", "SI" or "SI-celsius".
         terms: Each takes the variables ``v`` and returns a form for the heat equation's left side.
         states: Further states, each a `StateVariable`.
+        equipment: Each `Lump` and `Channel`.
+        initial_steady: Whether to start from the steady state of the data at time 0.
+        periodic: Whether a run is the cycle that repeats itself. With either, the initial data
+            are only where the search for the start begins.
     """
 
     def __init__(
@@ -73,6 +81,9 @@ class Problem:
         units: str = "none",
         terms: Sequence[Callable[[Variables], ufl.Form]] = (),
         states: Sequence[StateVariable] = (),
+        equipment: Sequence[Lump | Channel] = (),
+        initial_steady: bool = False,
+        periodic: bool = False,
     ) -> None:
         self.domain = mesh if isinstance(mesh, Domain) else Domain(mesh)
         self.data = data = GivenData(self.domain, units)
@@ -80,6 +91,8 @@ class Problem:
         #: The fields that do not depend on the temperature, and what reads a further one.
         self.given, self.describe = data.fields, data.describe
         self.terms = tuple(terms)
+        self.initial_steady, self.periodic = initial_steady, periodic
+        self.circuit = Circuit(data, equipment)
 
         self.regions = read_regions(data, material, regions or {})
         self.sides = read_sides(data, boundaries or {})
@@ -94,6 +107,20 @@ class Problem:
         )
         for side in self.sides:
             refuse_on_the_axis(self.domain, side)
+            self.circuit.join(side)
+            if side.slips and self.buoyancy is None:
+                raise InputError(
+                    f"boundary.{side.name}.slip: has no effect without flow.gravity. Remove it."
+                )
+        self.circuit.check_joined()
+        if initial_steady:
+            with about("initial.steady or time.steady"):
+                self._check_steady()
+        is_guess = (initial_steady or periodic) and not self.leading_region.material.melts
+        if is_guess and units == "SI":  # Radiation has no slope at 0 K.
+            given = initial_temperature
+            given = dict(given) if isinstance(given, Mapping) else {None: given}
+            initial_temperature = given | {None: _ROOM if given.get(None) is None else given[None]}
 
         self.initial = read_by_region(
             data, "initial", temperature=initial_temperature, solid_fraction=initial_solid_fraction
@@ -101,6 +128,8 @@ class Problem:
         if units == "SI" and any(piece.fields[0] is None for piece in self.initial):
             self._warn_of_no_start()
         self.states = by_name(states)
+        for name in self.states.keys() & self.circuit.temperatures.keys():
+            raise InputError(f"states: '{name}' is the name of a lump or an outlet. Rename one.")
         self.initial_states = {
             name: data.add(0 if s.initial is None else s.initial, f"initial.states[{name}]")
             for name, s in self.states.items()
@@ -113,6 +142,25 @@ class Problem:
             self.inflow = (
                 data.add(inflow_temperature, "flow.inflow.temperature"),
                 data.add(fraction, "flow.inflow.solid_fraction"),
+            )
+
+    def _check_steady(self) -> None:
+        if self.buoyancy is not None:
+            raise InputError(
+                "a steady state is not available with flow.gravity, since a buoyant flow need "
+                "not come to rest. Run until it has settled."
+            )
+        if self.velocity is not None and any(r.material.has_hysteresis for r in self.regions):
+            raise InputError(
+                "a steady state is not available for a material with `freezing` that moves. "
+                "Give it the one curve that applies."
+            )
+        outer = (s for s in self.sides if self.circuit.part_of(s.fields.get("ambient")) is None)
+        is_open = any(side.fields.keys() & {"temperature", "ambient"} for side in outer)
+        if not (is_open or self.velocity is not None or self.terms or self.circuit.is_open):
+            raise InputError(
+                "nothing takes heat away, so there is no one steady state. Give "
+                "a boundary a temperature, or a heat_transfer to an ambient."
             )
 
     def warn_of_other_unit(self, name: str, temperature: float) -> None:
@@ -129,6 +177,11 @@ class Problem:
                 InputWarning,
                 stacklevel=3,
             )
+
+    @property
+    def named_states(self) -> list[str]:
+        """The parts of a state that its user has named: lumps, outlets and declared states."""
+        return [*self.circuit.temperatures, *self.states]
 
     @property
     def melting_cells(self) -> Value:

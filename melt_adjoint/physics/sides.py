@@ -19,6 +19,7 @@ class Side:
     name: str
     number: int
     fields: dict[str, Expr]  # By the names that Boundary gives them.
+    slips: bool = False
 
 
 def read_sides(data: GivenData, boundaries: Mapping[Part, Boundary]) -> list[Side]:
@@ -41,9 +42,9 @@ def read_sides(data: GivenData, boundaries: Mapping[Part, Boundary]) -> list[Sid
         fields = {
             name: data.add(field, f"{key}.{name}", boundary=(number,))
             for name, field in vars(boundary).items()
-            if field is not None
+            if field is not None and name != "slip"
         }
-        sides[number] = Side(str(part), number, fields)
+        sides[number] = Side(str(part), number, fields, boundary.slip)
     return list(sides.values())
 
 

@@ -14,7 +14,7 @@ from .domain import Domain
 from .fields import Field
 from .heat import Variables
 
-_BUILT_IN = ("enthalpy", "temperature", "solid_fraction", "flow", "velocity", "flux", "time")
+BUILT_IN = ("enthalpy", "temperature", "solid_fraction", "flow", "velocity", "flux", "time")
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class StateVariable:
     def __post_init__(self) -> None:
         if not (isinstance(self.name, str) and self.name.isidentifier()):
             raise InputError(f"states: {self.name!r} is not a name. Use letters, digits and _.")
-        if self.name in _BUILT_IN:
+        if self.name in BUILT_IN:
             raise InputError(f"states: '{self.name}' is built in. Choose another name.")
         if not callable(self.rate):
             raise InputError(

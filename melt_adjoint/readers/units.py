@@ -42,6 +42,15 @@ DIMENSIONS: dict[str, str] = {
     "energy": "J",
     "energy_per_length": "J/m",
     "energy_per_area": "J/m2",
+    "capacity": "J/K",
+    "capacity_per_length": "J/(m K)",
+    "capacity_per_area": "J/(m2 K)",
+    "thermal_conductance": "W/K",
+    "thermal_conductance_per_length": "W/(m K)",
+    "thermal_conductance_per_area": "W/(m2 K)",
+    "mass_flow": "kg/s",
+    "mass_flow_per_length": "kg/(m s)",
+    "mass_flow_per_area": "kg/(m2 s)",
     "temperature_or_difference": "K",
 }
 
@@ -204,8 +213,12 @@ def _factors(text: str) -> Factors | None:
 
 
 def _has_a_kind(factors: Factors) -> bool:
+    # Nobody gives these per millisecond or millihour, so that kg/ms stays a viscosity.
+    units = (
+        u for kind, u in DIMENSIONS.items() if kind not in ("mass_flow", "thermal_conductance")
+    )
     found = _measure(factors)
-    return found is not None and found[1] in map(dimension, DIMENSIONS.values())
+    return found is not None and found[1] in map(dimension, units)
 
 
 @lru_cache(maxsize=256)

@@ -24,7 +24,9 @@ class AnswersText:
             elif name in case["quantities"] and self._answers[name]["value"] is None:
                 yield f"{name} has no value, since an event that it needs has not come."
             elif name in case["quantities"]:
-                when = " at the end" * (self._summary["kinds"].get(name) != "time")
+                when = " at the end" * (
+                    self._summary["kinds"].get(name) != "time" and not case["time"].get("steady")
+                )
                 yield f"{name} is {self.amount(name)}{when}{self.span(name)}."
 
     def amount(self, name: str) -> str:
@@ -54,6 +56,7 @@ class AnswersText:
         """What was done to make sure of the answers."""
         checked, summary = self._checked, self._summary
         size = f"{summary['mesh']['nodes']:,} nodes and {summary['totals'].get('steps', 0):,} steps"
+        size = size.partition(" and ")[0] if self._case["time"].get("steady") else size
         if "products" in checked:
             ways = "the worst that a search found, and fresh samples from inside the ranges"
             has_ranges = any(

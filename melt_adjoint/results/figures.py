@@ -42,7 +42,7 @@ def _draw(run: StoredRun) -> dict[str, Figure]:
         figures["penalty"] = _penalty(run)
     if "cost" in run.history and (run.history["cost"].any() or not run.history["converged"].all()):
         figures["cost"] = _cost(run, labels)
-    if run.history:
+    if run.history and not run.summary["case"]["time"].get("steady"):
         figures["history"] = _history(run, labels)
     return figures
 
@@ -110,7 +110,8 @@ def _panels(run: StoredRun, field: str, labels: Labels) -> Figure:
         image = _picture(axes, frame, name, view, limits)
         axes.set_title(title, fontsize="medium")
         axes.set(xlabel=labels(view[0]), ylabel="" if index % columns else labels(view[1]))
-        axes.locator_params(axis="x", nbins=3)  # Panels are narrow, and metres have many digits.
+        # Panels are narrow, and metres have many digits.
+        axes.locator_params(axis="x", nbins=3 if width > 1.6 else 2, steps=[1, 2, 5, 10])
     for axes in grid[len(cells) :]:
         axes.set_axis_off()
     figure.colorbar(
@@ -246,7 +247,8 @@ def _history(run: StoredRun, labels: Labels) -> Figure:
     plots = {
         "liquid volume": {"": "liquid_volume"},
         "temperature": {"highest": "temperature_max"}
-        | {f"probe {n}": name for n, name in enumerate(probes, 1)},
+        | {f"probe {n}": name for n, name in enumerate(probes, 1)}
+        | {name: name for name in run.summary["totals"].get("equipment", ())},
         "heat flow in": flows,
         "stored heat": {"": "stored_heat"},
         "energy error": {"": "energy_error"},

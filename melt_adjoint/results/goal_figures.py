@@ -20,7 +20,7 @@ _IN_VIEW = 20
 
 def goal_figures(run: StoredRun, labels: Labels) -> dict[str, Figure]:
     figures = {}
-    if len(run.history.get("time", ())) > 1:
+    if len(run.history.get("time", ())) > 1 and not run.summary["case"]["time"].get("steady"):
         if run.summary["case"].get("inputs"):
             figures["inputs"] = _inputs(run, labels)
         if _curves(run):

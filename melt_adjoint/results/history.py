@@ -152,7 +152,9 @@ class History:
             row["recovered"] = int(instant.time in stepper.flow_step.recovered)
         row["melted_share"] = found.get("melted_share", 0.0)
         row["energy_input"], row["heat_removed"] = found["energy_input"], found["heat_removed"]
-        for name in stepper.problem.states:
+        if stepper.history is not None and stepper.history.supercools:
+            row |= stepper.history.readings(state)
+        for name in stepper.problem.named_states:
             if isinstance(state[name], float):
                 row[name] = float(state[name])
             else:

@@ -33,6 +33,7 @@ class Labels:
         # A name that the user gave has the unit of what it stands for, and no other.
         kinds, chosen = summary.get("kinds", {}), {key.partition(".")[2]: key for key in roles}
         self._names = named = [name for section in _NAMING for name in case.get(section, ())]
+        named += [*case.get("lumps", ()), *(f"outlet_{name}" for name in case.get("channels", ()))]
         meant = {name: chosen.get(name) or kinds.get(name, "").replace("_", " ") for name in named}
         own = {name: self._units.get(kind, "") for name, kind in meant.items()}
         self._named, self._degrees = ({} if case["units"] == "none" else own), degrees

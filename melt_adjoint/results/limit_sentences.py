@@ -30,6 +30,7 @@ class LimitText:
 
     def __init__(self, summary: Entry) -> None:
         self._case, self._labels = summary["case"], Labels(summary)
+        self._is_steady = self._case["time"].get("steady")
 
     def subject(self, entry: Entry) -> str:
         of, place = entry["of"], f" on {entry['on']}" if entry["on"] is not None else ""
@@ -88,7 +89,8 @@ class LimitText:
         if limit["met"] and is_past and "tolerance" in limit:
             text += f" to within {labels.difference(limit['tolerance'], of)}"
         places = [labels.place(limit["place"])] if limit.get("place") else []
-        if limit["when"] == "end":
+        is_timeless = self._is_steady and not (limit["met"] and limit["binds"])
+        if limit["when"] == "end" or is_timeless:
             return f"{text}: it is {', at '.join([reached, *places])}."
         if limit["met"] and limit["binds"]:
             worst = ", at ".join([reached, *places])
@@ -108,6 +110,8 @@ class LimitText:
             amount = self._labels.amount
             return f"from t = {amount(start, '')} to {amount(end, 'time')}"
 
+        if self._is_steady:
+            return "in the steady state"
         if len(stretches) > _MOST_STRETCHES:
             return f"on and off {span(stretches[0][0], stretches[-1][1])}"
         return ", and ".join(span(*stretch) for stretch in stretches)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from .answers import AnswersText
+from .equipment_sentences import equipment_lines, jumps
 from .fit_sentences import fit_lines, setbacks
 from .labels import Labels
 from .limit_sentences import LimitText, subject_of
@@ -23,7 +24,8 @@ class VerdictText:
         self._goal, self._case, self._labels = summary["goal"], summary["case"], Labels(summary)
         self._totals, self._answers = summary["totals"], AnswersText(summary)
         self._search, self._has = self._totals.get("search", {}), summary.get("answers", {})
-        self._limits, self._doubts = LimitText(summary), list(self._reasons_for_doubt())
+        self._limits = LimitText(summary)
+        self._doubts = [*self._reasons_for_doubt(), *jumps(summary)]
 
     def _reasons_for_doubt(self) -> Iterator[str]:
         """Why the plan may not be the best, or a goal that it misses may be within reach."""
@@ -59,7 +61,7 @@ class VerdictText:
                 yield self._limits.limit(limit)
         for bound in self._goal["bounds"]:
             yield f"{self._limits.bound(bound)} binds {self._limits.when(bound['binds'])}."
-        if "energy_input" in self._totals:
+        if "energy_input" in self._totals and not self._case["time"].get("steady"):
             time, energy = self._totals["time"], self._totals["energy_input"]
             is_carried = "velocity" in self._case.get("flow", {})
             lost = 0 if is_carried else energy - self._totals["stored_heat"]
@@ -163,7 +165,7 @@ class VerdictText:
         if "evaluations" not in self._totals:
             return f"the goal was not met. {causes}"
         others = [self._holding()] if self._holding() else []
-        if any(limit["when"] == "end" for limit in broken):
+        if any(limit["when"] == "end" for limit in broken) and not self._case["time"].get("steady"):
             others.append(f"time.end = {self._labels.amount(self._case['time']['end'], 'time')}")
         conflict = f" It conflicts with: {'; '.join(others)}. Relax one of them." if others else ""
         opening = "no plan can keep all the limits" if broken else "the goal was not met"
@@ -233,11 +235,12 @@ def verdict_of(summary: Entry) -> tuple[str, list[str]]:
     """The headline and the lines of any run that has reached its end. The answers come first."""
     answers = AnswersText(summary)
     if "unknowns" in summary:
-        headline, lines = "Found, with standard errors:", [*fit_lines(summary), *answers.lines()]
+        headline = "Found, with standard errors:"
+        lines = [*fit_lines(summary), *answers.lines(), *jumps(summary)]
     elif "goal" in summary:
         verdict = VerdictText(summary)
         headline, lines = verdict.headline, list(verdict.lines())
     else:
         lines = list(answers.lines())
         headline = "The answers:" if lines else "The run has reached its end."
-    return headline, [*lines, *answers.checks()]
+    return headline, [*lines, *equipment_lines(summary), *answers.checks()]

@@ -6,7 +6,7 @@ differ. So it is added in the middle, and the second half is taken again, which 
 The step needs no earlier one, so a jump of an input costs it no order, and it keeps the heat.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -29,7 +29,8 @@ def weighted_sum(symbols: Symbols, weights: Sequence[float]) -> Scalar:
 class Extrapolation:
     """Takes such steps, on the tape if one is recording.
 
-    ``completed`` makes a state from a time and the fields that are ``carried``, by their symbols.
+    ``completed`` makes a state from a time and some fields. Those that are ``carried`` have a rate,
+    and those that are ``instant`` follow at once from these and the data.
     """
 
     SOLVES = 4
@@ -40,7 +41,9 @@ class Extrapolation:
         carried: Mapping[str, Symbol],
         euler_step: Callable[[State, fd.Function, float, float], State],
         completed: Callable[[float, dict[str, Any]], State],
+        instant: Collection[str] = (),
     ) -> None:
+        self._instant = instant
         self._carried, self._euler_step, self._completed = carried, euler_step, completed
         middle, halves, whole, better = map(
             symbols.variable, ("middle", "halves", "whole", "better")
@@ -55,7 +58,7 @@ class Extrapolation:
         middle = self._euler_step(start, flux, self._less(time, half)[0], half)
         halves = self._euler_step(middle, flux, time, half)
         whole = self._euler_step(start, flux, time, length)
-        fields = {}
+        fields = {name: field for name, field in middle.fields.items() if name != "temperature"}
         for name, symbol in self._carried.items():
             add = self._of_numbers if is_number(symbol) else self._of_fields
             (fields[name],) = add(middle[name], halves[name], whole[name])
@@ -67,4 +70,8 @@ class Extrapolation:
             Substep(-1.0, start, whole, length),
             Substep(0.5, better, end, half),
         )
+        if self._instant:  # The last half step has left them as the mean of its data gives them.
+            end = self._completed(
+                time, {n: f for n, f in end.fields.items() if n not in self._instant}
+            )
         return replace(end, substeps=substeps)

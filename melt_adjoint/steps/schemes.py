@@ -1,10 +1,12 @@
 """Which phase law and which scheme of advection a problem gets."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from ..errors import InputError, suggestion
 from ..physics.curved import CurvedLaw
+from ..physics.hysteresis import HysteresisLaw, history_of
 from ..physics.interface import InterfaceLaw
 from ..physics.phase import PhaseLaw
 from ..physics.problem import Problem
@@ -30,8 +32,16 @@ def phase_law(problem: Problem, smoothing: float, heaviside: str) -> PhaseLaw:
                 "solver.heaviside: a heat capacity or density that depends on the temperature "
                 "needs the 'linear' one. Remove it."
             )
+    shares = [(region.share, region.material) for region in problem.regions]
+    if history := history_of(shares, problem.domain.space):
+        if heaviside == "smooth":
+            raise InputError(
+                "solver.heaviside: a material with freezing or supercooling needs the 'linear' "
+                "one. Remove it."
+            )
+        kind = partial(HysteresisLaw, history=history, plain=kind)
     return kind(
-        [(region.share, region.material) for region in problem.regions],
+        shares,
         width=smoothing * problem.temperature_unit,
         temperature_scale=problem.temperature_unit,
         rounded=heaviside == "smooth",
@@ -52,5 +62,9 @@ def advection_scheme(problem: Problem, chosen: str | None) -> str | None:
             "solver.advection: characteristics would carry one material's enthalpy into another. "
             "Remove it, or give 'upwind'."
         )
-    is_the_papers = problem.units == "none" and len(stores) == 1
+    if chosen == "characteristics" and problem.initial_steady:
+        raise InputError(
+            "solver.advection: characteristics have no steady state. Remove it, or give 'upwind'."
+        )
+    is_the_papers = problem.units == "none" and len(stores) == 1 and not problem.initial_steady
     return chosen or ("characteristics" if is_the_papers else "upwind")

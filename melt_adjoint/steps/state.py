@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import firedrake as fd
+from pyadjoint import AdjFloat
 
 _THERMAL = ("enthalpy", "temperature", "solid_fraction")
 
@@ -70,3 +71,8 @@ class State:
     def _digest(self) -> dict[str, int]:
         stored = [name for name in _THERMAL if isinstance(self.fields.get(name), fd.Function)]
         return {name: hash(self[name].dat.data_ro.tobytes()) for name in stored}
+
+
+def on_tape(time: float) -> AdjFloat:
+    """A time or a length as an operation takes it."""
+    return time if isinstance(time, AdjFloat) else AdjFloat(time)

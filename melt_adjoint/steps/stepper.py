@@ -1,41 +1,43 @@
 """The step that advances a state."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
-from pyadjoint import AdjFloat, no_annotations, stop_annotating
+from pyadjoint import AdjFloat, annotate_tape, no_annotations
 from ufl.core.expr import Expr
 
-from ..arrays import Array, at_vertices, function_like, nodes_on, read, write
-from ..errors import InputError, SolveError, suggestion
+from ..arrays import Array, at_vertices, nodes_on, read
+from ..errors import InputError, SolveError
 from ..linear.ksp import is_large
-from ..physics.equation import HeatEquation
+from ..physics.equation import STORING, HeatEquation
 from ..physics.fields import Field, number
 from ..physics.heat import Variables
+from ..physics.hysteresis import DELAY
 from ..physics.interface import InterfaceLaw
 from ..physics.problem import Problem
-from ..physics.regions import RegionFields
 from ..taping.nodal.functions import NodalFunction, at_nodes
 from ..taping.operations import Nodal
 from ..taping.symbols import Symbols
 from ..taping.tape import values_of
-from ..taping.values import Symbol, is_number
-from .declared import DeclaredStates
+from .equipment.surroundings import MOMENT
 from .extrapolation import Extrapolation
 from .flow.step import FlowStep
 from .given.averages import Averages, IntegrationDomains, mean_at_instant
-from .given.checks import FieldCheck, warn_of_obtuse_cells
-from .given.initial_state import InitialEnthalpy
+from .given.checks import warn_of_obtuse_cells
 from .given.resolution import Resolution
 from .given.validator import Validator
 from .heat.pullback import PullBack
 from .heat.step import HeatStep
+from .sampling import probes
 from .schemes import advection_scheme, phase_law
-from .state import State
+from .state import State, on_tape
+from .state_maker import StateMaker
+from .steady import for_ever, stored_for_ever
 from .times import TimeGrid
 
 
@@ -72,6 +74,8 @@ class Stepper:
         self.grid = TimeGrid(number(time_step, "time.step", 0, above=True), instants)
         self.space = space = problem.domain.space
         self.symbols = symbols = Symbols(space, problem.time, self.time_step)
+        for followed in (*problem.data.before, *problem.data.before.values()):
+            symbols.solved_for(followed)
         self.law = phase_law(problem, number(smoothing, "solver.smoothing", 0), heaviside)
         self.integration_domains = IntegrationDomains(problem.domain)
         self.volumes = self.integration_domains.sizes(None)
@@ -86,11 +90,12 @@ class Stepper:
             self.averages,
             upwind=self.advection == "upwind",
             inflow=inflow,
+            point_of=self._point,
         )
         for variable in equation.variables:
             symbols.declare(variable)
         #: For each name in a state, what stands for it in forms and nodal expressions.
-        self.state_symbols: dict[str, Symbol] = dict(equation.state_symbols)
+        self.state_symbols = {n: symbols.adopt(f) for n, f in equation.state_symbols.items()}
         #: The names in a state that the next step reads.
         self.carried = equation.carried_names
         warn_of_obtuse_cells(problem.domain, symbols.ranks)
@@ -105,7 +110,9 @@ class Stepper:
             here = ufl.gt(symbols.fixed(nodes.astype(float)), 0)
             wall = ufl.conditional(here, at_nodes(side.fields["temperature"], symbols), wall)
 
-        self.heat_step = HeatStep(symbols, equation, self.law, self.volumes, fixed, petsc or {})
+        self.heat_step = HeatStep(
+            symbols, problem, equation, self.law, self.volumes, fixed, petsc or {}
+        )
         self.flow_step = None
         if equation.flow is not None:
             capacity = problem.leading_region.material.typical_heat_capacity
@@ -115,39 +122,52 @@ class Stepper:
         self.gains_by_inexact_solves = equation.flow is None and is_large(
             space.dim(), problem.domain.dimension
         )
-        laws = (equation.temperature, equation.solid_fraction)
-        self._close = Nodal(
-            symbols, [equation.enthalpy], {v: symbols.adopt(equation.closures[v]) for v in laws}
+        self.states = StateMaker(
+            problem,
+            equation,
+            self.law,
+            symbols,
+            self.heat_step,
+            self.integration_domains,
+            self.time_step,
         )
-        #: (temperature, solid fraction) -> enthalpy, node by node.
-        self.enthalpy_of = self._enthalpy(laws, self.law.enthalpy_of(*laws))
+        self.history, self.surroundings = self.states.history, self.states.surroundings
+        self.heat_step.repeats = bool(self.history and self.history.supercools)
+        self._drift, history = None, self.law.history.values()
+        if "solid_fraction" in self.law.history and self.advection:
+            self._drift = PullBack(
+                symbols, problem.domain, self._velocity, inflow=bool(problem.inflow)
+            )
+            self._entering = problem.inflow and self._enthalpy([symbols.time], self._inflow_solid)
         self._dirichlet = self.inflow = self.pull_back = None
         if self.fixed_nodes:
             dirichlet = self.law.enthalpy(wall, equation.advected)
-            self._dirichlet = self._enthalpy([symbols.time, equation.advected], dirichlet)
+            self._dirichlet = self._enthalpy([symbols.time, equation.advected, *history], dirichlet)
         if self.advection == "characteristics":
             self.inflow = None if inflow is None else self._enthalpy([symbols.time], inflow)
             self.pull_back = PullBack(
                 symbols, problem.domain, self._velocity, inflow=bool(self.inflow)
             )
-        self._initial = InitialEnthalpy(problem, self.law, symbols, problem.initial)
-        self._declared = DeclaredStates(problem, equation, self.integration_domains, symbols)
         if order not in (1, 2):
             raise InputError(f"time.order: give 1 or 2, not {order!r}.")
         is_plain = self.flow_step is None and self.pull_back is None
         self._step: Callable[[State, fd.Function, float, float], State] = self._euler_step
         self.solves_per_step = 1
         if order == 2 and is_plain:
-            carried = {name: self.state_symbols[name] for name in ("enthalpy", *problem.states)}
-            self._step = Extrapolation(symbols, carried, self._euler_step, self._completed)
+            lumps = [lump.name for lump in problem.circuit.lumps]
+            carried = {n: self.state_symbols[n] for n in ("enthalpy", *lumps, *problem.states)}
+            outlets = [channel.outlet.name() for channel in problem.circuit.channels]
+            self._step = Extrapolation(
+                symbols, carried, self._euler_step, self.states.completed, outlets
+            )
             self.solves_per_step, self.heat_step.repeats = Extrapolation.SOLVES, True
         self._no_flux = fd.Function(space, name="flux")
         self.validator = Validator(problem, symbols, self.carried)
         for name, value in {"time.step": time_step, "solver.smoothing": smoothing}.items():
             self.validator.frozen.add(name, value)
             symbols.freeze(name, value)
-        if isinstance(self.law, InterfaceLaw):
-            self.validator.frozen.add("the order in which the materials melt", self.law.order)
+        if isinstance(law := getattr(self.law, "heating", self.law), InterfaceLaw):
+            self.validator.frozen.add("the order in which the materials melt", law.order)
 
     @property
     def time_step(self) -> float:
@@ -161,16 +181,25 @@ class Stepper:
         """
         self.validator.values()
         self.validator.fields([0.0], initial=True)
+        if self.problem.initial_steady:
+            self.validator.fields([MOMENT * self.time_step], warn=False)
         state = self.unchecked_start(AdjFloat(0.0))
+        if self.problem.initial_steady:
+            self.validator.steady(
+                self.validator.result(state), stored_for_ever(self.problem, state)
+            )
         self.validator.curves(state)
         return state
 
     def unchecked_start(self, time: AdjFloat) -> State:
-        return self.state_of(time, self._initial(time))
-
-    def start_reads(self, functions: Iterable[fd.Function]) -> bool:
-        """Whether the initial state depends on any of a user's functions."""
-        return not (self._initial.reads | self._declared.start_reads).isdisjoint(functions)
+        state = self.state_of(time, self.states.initial(time))
+        if not self.problem.initial_steady:
+            return state
+        moment = AdjFloat(MOMENT * self.time_step)
+        steady = self._euler_step(
+            state, self._no_flux, moment, moment, AdjFloat(for_ever(self.problem, self.time_step))
+        )
+        return State(on_tape(time), {**steady.fields, **{n: state[n] for n in self.problem.states}})
 
     @cached_property
     def meltable_volumes(self) -> Array:
@@ -194,39 +223,13 @@ class Stepper:
             temperature: A field.
             solid_fraction: A field, which matters where the temperature is the melting point.
             flow: With buoyancy, the ``flow`` of another state; by default at rest.
-            states: Declared states by name. The others have their initial values.
+            states: Declared states and lumps, by name. The others have their initial values.
 
         Returns:
             The state.
         """
         self.validator.values()
-        now = AdjFloat(number(time, "time"))
-        symbols = Symbols(self.space, self.problem.time, self.time_step)  # These are not kept.
-
-        @no_annotations
-        def checked(field: Field, name: str) -> Expr:
-            given = self.problem.describe(field, name)
-            FieldCheck(given, self.problem, symbols)([now])
-            return given.expression
-
-        fields = checked(temperature, "temperature"), checked(solid_fraction, "solid_fraction")
-        with stop_annotating():
-            functions = [self._as_function(field) for field in fields]
-        if any(function is None for function in functions):
-            whole = RegionFields("state", 1.0, fields)
-            enthalpy = InitialEnthalpy(self.problem, self.law, symbols, [whole])(now)
-        else:
-            (enthalpy,) = self.enthalpy_of(*functions)
-        declared = {}
-        for name, value in (states or {}).items():
-            if name not in self.problem.states:
-                raise InputError(
-                    f"states: '{name}' is not declared. {suggestion(name, self.problem.states)}"
-                )
-            is_taped = isinstance(value, AdjFloat) and is_number(self.state_symbols[name])
-            field = checked(value, f"states[{name}]")
-            declared[name] = value if is_taped else self._declared.given(name, field, now, symbols)
-        return self.state_of(now, enthalpy, flow, states=declared)
+        return self.states.given(time, temperature, solid_fraction, flow, states or {})
 
     def state_of(
         self,
@@ -237,40 +240,12 @@ class Stepper:
         states: Mapping[str, Any] | None = None,
     ) -> State:
         """The state with this enthalpy, on the tape if one is recording."""
-        return self._completed(time, {"enthalpy": enthalpy, "flow": flow, **(states or {})})
-
-    @no_annotations
-    def state_from(self, time: float, values: Mapping[str, Array]) -> State:
-        """A state of new functions and numbers, from this rank's values of some of them."""
-        fields = {
-            name: AdjFloat(values[name][0])
-            if is_number(like)
-            else function_like(like, values[name])
-            for name, like in self.state_symbols.items()
-            if name in values
-        }
-        return self._completed(float(time), fields)
-
-    def _completed(self, time: float, fields: dict[str, Any]) -> State:
-        """What is missing follows from the enthalpy, or is as at the start."""
-        fields = self._closed(fields)
-        if self.equation.flow is not None and fields.get("flow") is None:
-            fields["flow"] = fd.Function(self.equation.flow.space, name="flow")
-        for name in self.problem.states:
-            if name not in fields:
-                fields[name] = self._declared.initial(name)
-        return State(on_tape(time), {name: fields[name] for name in self.state_symbols})
-
-    def _closed(self, fields: dict[str, Any]) -> dict[str, Any]:
-        if "temperature" in fields and "solid_fraction" in fields:
-            return fields
-        temperature, solid_fraction = self._close(fields["enthalpy"])
-        return {"temperature": temperature, "solid_fraction": solid_fraction} | fields
+        return self.states.completed(time, {"enthalpy": enthalpy, "flow": flow, **(states or {})})
 
     def variables(self) -> Variables:
         """What a user's quantity may depend on, in the symbols that stand for a state."""
         equation = self.equation
-        states = {name: self.state_symbols[name] for name in self.problem.states}
+        states = {name: self.state_symbols[name] for name in self.problem.named_states}
         thermal = equation.temperature, equation.solid_fraction, equation.flux
         return Variables(*thermal, self.problem.time, states=states)
 
@@ -289,7 +264,7 @@ class Stepper:
         """
         if flux is not None and not self.problem.controlled:
             raise InputError("flux: the problem has no controlled boundary to take it. Name one.")
-        if flux is not None and self._as_function(flux) is not flux:
+        if flux is not None and self.states.as_function(flux) is not flux:
             raise InputError("flux: give a Firedrake function in the stepper's `space`.")
         self.validate_step(state, end)
         return self.validator.result(self.step(state, self._no_flux if flux is None else flux, end))
@@ -309,32 +284,86 @@ class Stepper:
         """An unchecked step of any length, which ends at this time."""
         return self._step(state, flux, on_tape(time), on_tape(length))
 
-    def _euler_step(self, state: State, flux: fd.Function, time: float, length: float) -> State:
+    def _euler_step(
+        self,
+        state: State,
+        flux: fd.Function,
+        time: float,
+        length: float,
+        storing: float | None = None,
+    ) -> State:
+        """``storing`` is the time over which it stores heat, if that is not its length."""
+        past = self._past(state, time, length) | {STORING: length if storing is None else storing}
         try:
-            advected = self.advect(time, length, state.enthalpy)
-            dirichlet = self._dirichlet(time, advected)[0] if self._dirichlet else self._no_flux
-            inputs, flow = [time, length, advected, flux, dirichlet], None
-            if self.flow_step is None:
-                (enthalpy,) = self.heat_step(*inputs)
-            else:
-                enthalpy, flow = self.flow_step(*inputs, state.flow, state.solid_fraction)
+            solved = self._solved(state, flux, time, length, past)
+            if self.history is not None and self.history.supercools:
+                delay = self.history.nucleated(
+                    state.temperature, solved["temperature"], past[DELAY]
+                )
+                if annotate_tape() or not self.symbols.ranks.same(
+                    *map(values_of, (delay, past[DELAY]))
+                ):
+                    solved = self._solved(state, flux, time, length, past | {DELAY: delay})
         except SolveError as error:
             self.validator.fields([time])
-            residual = self.residual(time, length, state, state, flux)
-            self.validator.finite(residual, "heat flow", time)
-            raise SolveError(
-                f"the step to t = {time:g} failed: {error}. Try a shorter time step."
-            ) from None
-        return self.finish_step(state, {"enthalpy": enthalpy, "flow": flow}, flux, time, length)
+            residual = None
+            with suppress(SolveError):  # The equipment may be what has failed.
+                residual = self.residual(time, length, state, state, flux)
+            if residual is not None:
+                self.validator.finite(residual, "heat flow", time)
+            what, mend = f"the step to t = {time:g}", "Try a shorter time step"
+            if storing is not None:
+                what, mend = "the search for the steady state", "Start nearer to it"
+            raise SolveError(f"{what} failed: {error}. {mend}.") from None
+        return self.finish_step(state, solved, flux, time, length)
+
+    def _past(self, before: State, time: float, length: float) -> dict[str, Any]:
+        """By name, all of `HeatEquation.past` that comes from the state before a step."""
+        past = {name: before[name] for name in self.problem.circuit.before}
+        if self.history is None:
+            return past
+        solid = before.solid_fraction
+        if self._drift is not None:
+            (solid,) = self._drift(
+                time, length, solid, *(self._entering(time) if self._entering else ())
+            )
+        return past | self.history.before_a_step(solid)
+
+    def _solved(
+        self, state: State, flux: fd.Function, time: float, length: float, past: dict[str, Any]
+    ) -> dict[str, Any]:
+        advected = self.advect(time, length, state.enthalpy)
+        solved = {name: past[name] for name in self.law.history}
+        dirichlet = self._no_flux
+        if self._dirichlet:
+            (dirichlet,) = self._dirichlet(time, advected, *solved.values())
+        inputs = [time, length, advected, flux, *(past[n] for n in self.equation.past), dirichlet]
+        if self.flow_step is None:
+            (solved["enthalpy"],) = self.heat_step(*inputs)
+        else:
+            solved["enthalpy"], solved["flow"] = self.flow_step(
+                *inputs, state.flow, state.solid_fraction
+            )
+        return self.states.closed(solved) | self.surroundings.solved(
+            time, length, past, solved["enthalpy"]
+        )
+
+    def inputs_of_the_step(
+        self, before: State, after: State, flux: fd.Function, time: float, length: float
+    ) -> list[Any]:
+        """Those of the `HeatStep` that has led from one state to the other, but for its last."""
+        time, length = on_tape(time), on_tape(length)
+        past = self._past(before, time, length) | {STORING: length, DELAY: after.fields.get(DELAY)}
+        advected = self.advect(time, length, before.enthalpy)
+        return [time, length, advected, flux, *(past[name] for name in self.equation.past)]
 
     def finish_step(
         self, before: State, solved: dict[str, Any], flux: fd.Function, time: float, length: float
     ) -> State:
         """The state after a step whose heat and flow are solved, with its declared states."""
         time, length = on_tape(time), on_tape(length)
-        solved = self._closed(solved)
-        declared = self._declared.step(before.fields, solved, flux, time, length)
-        return self._completed(time, solved | declared)
+        declared = self.states.declared.step(before.fields, solved, flux, time, length)
+        return self.states.completed(time, solved | declared)
 
     def advect(self, time: float, length: float, enthalpy: fd.Function) -> fd.Function:
         """The enthalpy at the feet of the characteristics that arrive at this time."""
@@ -349,8 +378,8 @@ class Stepper:
         self, time: float, length: float, before: State, after: State, flux: fd.Function
     ) -> Array:
         """Each node's heat imbalance, per time, if a step leads from one state to the other."""
-        advected = self.advect(time, length, before.enthalpy)
-        at = self.heat_step.point([time, length, advected, flux, self._no_flux])
+        inputs = self.inputs_of_the_step(before, after, flux, time, length)
+        at = self.heat_step.point([*inputs, self._no_flux])
         at[self.equation.enthalpy] = values_of(after.enthalpy)
         if self.equation.flow is not None:
             at[self.equation.flow.flow] = values_of(after.flow)
@@ -386,25 +415,19 @@ class Stepper:
                     np.array(times)
                 )
 
-    def _as_function(self, field: Expr) -> fd.Function | None:
-        """A P1 function as it is, or a plain number as one."""
-        if isinstance(field, ufl.classes.RealValue | ufl.classes.Zero):
-            return write(fd.Function(self.space), float(field))
-        is_nodal = isinstance(field, fd.Function) and field.function_space() == self.space
-        return field if is_nodal else None
-
     def _enthalpy(self, inputs: Sequence[Any], enthalpy: Expr) -> Nodal:
         return Nodal(self.symbols, inputs, {self.equation.enthalpy: self.symbols.adopt(enthalpy)})
 
+    def _point(self, point: Sequence[float], key: str) -> Expr:
+        matrix, is_first = probes(self.problem.domain, [point], key), self.space.comm.rank == 0
+        return self.symbols.fixed(
+            matrix.times(np.ones(int(is_first)), transposed=True) / self.volumes
+        )
+
     def _inflow(self, temperature: Expr | None, solid_fraction: Expr) -> Expr:
-        fraction = mean_at_instant(
+        self._inflow_solid = fraction = mean_at_instant(
             "flow.inflow", solid_fraction, self.integration_domains, self.symbols
         )
         if temperature is None:
             return self.law.enthalpy_while_melting(fraction)
         return self.law.enthalpy_of(at_nodes(temperature, self.symbols), fraction)
-
-
-def on_tape(time: float) -> AdjFloat:
-    """A time or a length as an operation takes it."""
-    return time if isinstance(time, AdjFloat) else AdjFloat(time)

@@ -96,16 +96,15 @@ class AdaptiveRun:
         controller = self.job.controller
         if self.adaptor is None or not self.steps:
             return self._march
-        if controller is not None and controller.plans_whole_run:
+        if self._case.time.periodic or (controller is not None and controller.plans_whole_run):
             return self._march if self._is_resumed else self._improved(self.adaptor)
         return self._followed(self.adaptor)
 
     def _improved(self, adaptor: MeshAdaptor) -> Iterator[Instant]:
         """Plan on the case's own mesh, and again on one that is fine where that plan went."""
-        assert self.job.controller is not None
         with self._held_back():
             first = [next(self._march), next(self._march)]
-            warm_start = self.job.controller.warm_start()
+            warm_start = self.job.controller.warm_start() if self.job.controller else None
             adaptor.take_in(instant.state for instant in chain(first, self._march))
         with self._held_back() as heard:
             self._move(adaptor, warm_start, None)

@@ -90,7 +90,12 @@ def _checkpoint(
     saved = load_checkpoint(folder)
     if (other := "fit" if "fitted" in saved.record["controller"] else "run") != purpose:
         raise InputError(f"--resume: {folder} was begun by `{other}`. Go on with that.")
-    if "settled" in saved.record and saved.record["case"]["time"]["end"] != loaded.case.time.end:
+    if saved.record["case"]["time"]["end"] == loaded.case.time.end:
+        return saved
+    if loaded.case.time.periodic:
+        observer.say("Another time.end makes another cycle, so the run starts again.")
+        return None
+    if "settled" in saved.record:
         observer.say("What was checked holds only up to the old time.end, so the run starts again.")
         return None
     return saved

@@ -52,7 +52,7 @@ def restore(job: Job, history: History, saved: Checkpoint) -> State:
     values = {name: read(function) for name, function in saved.functions.items()}
     values |= {name: np.array([value]) for name, value in record.get("numbers", {}).items()}
     keys = {name: _stored_name(stepper, name) for name in stepper.state_symbols}
-    state = stepper.state_from(
+    state = stepper.states.from_values(
         record["totals"]["time"], {name: values[key] for name, key in keys.items() if key in values}
     )
     stored, state = state, _with_present_library(stepper, state)
@@ -76,14 +76,15 @@ def restore(job: Job, history: History, saved: Checkpoint) -> State:
 
 def _stored_name(stepper: Stepper, name: str) -> str:
     """A declared state may have the name of something else that is stored."""
-    return f"state_{name}" if name in stepper.problem.states else name
+    return f"state_{name}" if name in stepper.problem.named_states else name
 
 
 def _with_present_library(stepper: Stepper, state: State) -> State:
     """Enthalpy counts from the solidus, so after a correction it would mean other temperatures."""
     if all(region.material.units is None for region in stepper.problem.regions):
         return state
-    meant = stepper.state_of(state.time, state.enthalpy).temperature
+    rest = {name: field for name, field in state.fields.items() if name != "temperature"}
+    meant = stepper.state_of(state.time, state.enthalpy, states=rest).temperature
     gaps = np.abs(read(meant) - read(state.temperature))
     if stepper.symbols.ranks.max(gaps) <= _SAME_TEMPERATURE:
         return state
@@ -93,7 +94,8 @@ def _with_present_library(stepper: Stepper, state: State) -> State:
         InputWarning,
         stacklevel=2,
     )
-    states = {name: state[name] for name in stepper.problem.states}
+    lumps = (lump.name for lump in stepper.problem.circuit.lumps)
+    states = {name: state[name] for name in (*lumps, *stepper.problem.states)}
     return stepper.state(
         state.time, state.temperature, state.solid_fraction, state.flow, states=states
     )

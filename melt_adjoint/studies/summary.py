@@ -6,7 +6,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Literal
 
-from ..cases.dimensions import role, subject_of
+from ..cases.dimensions import equipment_names, role, subject_of
 from ..cases.load import LoadedCase
 from ..control.march import Instant
 from ..readers.units import DIMENSIONS
@@ -50,12 +50,18 @@ class Summary:
             "versions": versions(),
         }
         sections = ("inputs", "unknowns", "parameters")
+        extent = stepper.problem.domain.dimension + stepper.problem.domain.axisymmetric
         keys = [f"{section}.{name}" for section in sections for name in case[section]]
-        kinds = {key: kind for key in keys if (kind := role(case, key)) not in (None, "share")}
+        kinds = {
+            key: kind for key in keys if (kind := role(case, key, extent)) not in (None, "share")
+        }
         self._setting |= {
             "units": {key: DIMENSIONS[str(kind)].translate(_RAISED) for key, kind in kinds.items()}
         }
-        named = {name: subject_of(case, name) for name in (*case["quantities"], *case["events"])}
+        named = {
+            name: subject_of(case, name)
+            for name in (*case["quantities"], *case["events"], *equipment_names(case))
+        }
         self._setting["kinds"] = {name: kind for name, kind in named.items() if kind}
         if settled is not None:
             self._setting["discretisation"] = asdict(settled.discretisation)
@@ -75,6 +81,16 @@ class Summary:
             totals["liquid_volume_at_start"] = row["liquid_volume"]
         if "nodes" in row:
             totals["nodes"] = max(totals.get("nodes", 0), row["nodes"])
+
+        if temperatures := self._problem.circuit.temperatures:
+            totals["equipment"] = {name: row[name] for name in temperatures}
+            totals["switched_by"] = sorted(set(self._problem.data.sampled.values()))
+        if instant.cycles:
+            totals["cycles"] = instant.cycles
+        if "supercooling" in row:
+            times = [row["time"]] * bool(row["nucleated"])
+            totals["nucleated"] = [*totals.get("nucleated", ()), *times]
+            totals["is_supercooled"] = row["supercooling"] > 0
 
         errors = {"energy_error": row["energy_error"]}
         for name, residual in getattr(instant.decision, "residuals", {}).items():

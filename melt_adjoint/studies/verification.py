@@ -91,14 +91,21 @@ def _findings(
     worst: Mapping[Product, ReplayResult],
 ) -> dict[str, Any]:
     shorter, *finer = results
-    found: dict[str, Any] = {}
-    for name in FIGURES:
+
+    def at_the_end(name: str) -> ErrorEstimate:
         values = [run.history[name][-1], *(each.history[name][-1] for each in finer)]
         size = np.ptp(finer[-1].history[name]) or abs(values[0])
-        estimate = extrapolate(values, shorter.history[name][-1], size)
+        return extrapolate(values, shorter.history[name][-1], size)
+
+    found: dict[str, Any] = {}
+    for name in FIGURES:
+        estimate = at_the_end(name)
         found[name] = {key: getattr(estimate, key) for key in ("value", "best", "error", "cause")}
         found[name]["halve_with"] = _settings(run, estimate)
     found["answers"] = dict(_answers(run, results))
+    for name in run.summary["totals"].get("equipment", ()):
+        estimate = at_the_end(name)
+        found["answers"][name] = {key: getattr(estimate, key) for key in ("value", "best", "error")}
     goal = finer[-1].goal and with_the_worst(finer[-1].goal, _nearest(finer[-1], worst))
     found["limits_hold"] = all(limit["met"] for limit in goal["limits"]) if goal else True
     if goal is not None:

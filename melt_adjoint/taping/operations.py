@@ -9,7 +9,7 @@ from ufl.core.expr import Expr
 
 from ..arrays import Array
 from .forms.composition import Composition
-from .nodal.functions import NodalMap
+from .nodal.functions import NodalMap, NumberFunctions
 from .operation import Operation
 from .symbols import Symbols
 from .tape import Vector
@@ -103,6 +103,25 @@ class Integral(Operation):
         if weight_changes["integral"][0]:
             add_to(result, self.adjoint(at, weight_changes, wanted))
         return result
+
+
+class OfNumbers(Operation):
+    """A number, from an expression in numbers alone."""
+
+    def __init__(self, symbols: Symbols, inputs: Sequence[Symbol], expression: Expr) -> None:
+        self._number = NumberFunctions([symbols.adopt(expression)], symbols)
+        super().__init__(symbols, inputs, ["number"], self._number.inputs)
+
+    def value(self, at: Point, previous: Point) -> Point:
+        return {"number": self._number(at)}
+
+    def tangent(self, at: Point, directions: Point) -> Point:
+        return (
+            {} if (change := self._number.tangent(at, directions)) is None else {"number": change}
+        )
+
+    def adjoint(self, at: Point, weights: Point, wanted: list[Symbol]) -> Point:
+        return self._number.adjoint(at, weights["number"], wanted)
 
 
 class Projection(Operation):

@@ -5,6 +5,7 @@ Replaying a tape then never changes a user's function.
 
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, Protocol, TypeVar
+from weakref import WeakValueDictionary
 
 import firedrake as fd
 import numpy as np
@@ -58,10 +59,13 @@ class Symbols:
         self.ranks = Ranks(space.comm)
         self.time = _blank(time)
         self.variables: set[Symbol] = set()
+        self.unknown_numbers: set[Symbol] = set()
         self.originals: dict[Symbol, Any] = {}
         self.derived: dict[Symbol, Memo[Array]] = {}
         #: Of the derived symbols that a derivative can pass through.
         self.slopes: dict[Symbol, Derivatives] = {}
+        #: What evaluates each nodal expression that is in use.
+        self.compiled: WeakValueDictionary[Expr, Any] = WeakValueDictionary()
         self.records: dict[Symbol, Any] = {}
         coordinates = space.mesh().coordinates
         self.frozen = [FrozenValue("mesh", coordinates, read(coordinates))]
@@ -92,6 +96,12 @@ class Symbols:
         self.variables.add(variable)
         self._twins[variable] = variable
         return variable
+
+    def solved_for(self, number: fd.Function) -> fd.Function:
+        """A variable, and not a parameter, to stand for a number that a user's fields may read."""
+        self._twins[number] = twin = self.declare(_blank(number))
+        self.unknown_numbers.add(twin)
+        return twin
 
     def derive(
         self,

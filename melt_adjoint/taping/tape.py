@@ -22,7 +22,7 @@ from ..arrays import Array, function_like, read, write
 from ..errors import InputError
 from .chain import Chain
 from .maps import Map
-from .values import Point, Symbol
+from .values import Point, Symbol, is_number
 
 NOT_ON_A_SCHEDULE = (
     "pyadjoint's checkpoint schedules give gradients only, not tangents or Hessians."
@@ -301,7 +301,7 @@ def primal(symbol: Symbol, values: Array | None, *, is_bare: bool) -> Any:
     """The object that carries a symbol's values on the tape. None stands for zero."""
     if isinstance(symbol, Vector):
         return Values(values)
-    if not isinstance(symbol, fd.Function):
+    if is_number(symbol):
         return AdjFloat(0.0 if values is None else values[0])
     if values is None:
         values = np.zeros_like(read(symbol))

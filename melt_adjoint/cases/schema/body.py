@@ -8,6 +8,7 @@ from pydantic import Field as Key
 from ..values import (
     Coefficient,
     Conductivity,
+    Coordinate,
     Count,
     DensityLaw,
     Enthalpy,
@@ -22,6 +23,7 @@ from ..values import (
     Section,
     Size,
     optional,
+    section_or_false,
 )
 
 MOST_HALVINGS = 8
@@ -33,6 +35,9 @@ class MeshSection(Section):
     size: Annotated[list[Size], Key(min_length=1, max_length=3)] | None = optional(
         "One, two or three lengths from the origin. The sides are left, right (x); bottom, top "
         "(y); back, front (z)."
+    )
+    origin: list[Coordinate] | None = optional(
+        "The box's lowest corner, by default 0. Round an axis, its x is a tube's inner radius."
     )
     cells: list[Count] | None = optional(
         "The number of cells along each length. With accuracy, where the run starts."
@@ -61,7 +66,7 @@ class MeshSection(Section):
     def _check(self) -> Self:
         if self.size is None and self.file is None:
             raise KeyedError("size", "missing. Give either size and cells, or a file.")
-        for key in ("size", "cells"):
+        for key in ("size", "origin", "cells"):
             if getattr(self, key) is not None and self.file is not None:
                 raise KeyedError(
                     key, "conflicts with mesh.file. Give either size and cells, or a file."
@@ -69,11 +74,38 @@ class MeshSection(Section):
         for key in ("cell_size", "groups"):
             if getattr(self, key) is not None and self.file is None:
                 raise KeyedError(key, "is only for mesh.file. Remove it.")
-        if self.size and self.cells is not None and len(self.size) != len(self.cells):
-            raise KeyedError(
-                "cells", f"give {len(self.size)} counts, one for each length in mesh.size."
-            )
+        for key, what in (("cells", "counts"), ("origin", "coordinates")):
+            given = getattr(self, key)
+            if self.size and given is not None and len(self.size) != len(given):
+                raise KeyedError(
+                    key, f"give {len(self.size)} {what}, one for each length in mesh.size."
+                )
         return self
+
+
+class FreezingSection(Section):
+    """`[material.freezing]`: the curve of cooling. The latent heat is that of melting."""
+
+    melting_point: Scalar = optional("Where it freezes.")
+    solidus: Scalar = optional("With liquidus, instead: where freezing ends.")
+    liquidus: Scalar = optional("Where freezing starts.")
+    melted_share: Enthalpy = optional("Instead: the liquid's share on cooling, from 0 to 1.")
+    enthalpy: Enthalpy = optional("Instead: per mass, on cooling.")
+
+
+class FoodSection(Section):
+    """`[material.food]`: a food's shares by mass, which add up to 1."""
+
+    water: Scalar = Key(description="The others are scaled to make up the rest.")
+    protein: Scalar = optional("By default 0.")
+    fat: Scalar = optional("By default 0.")
+    carbohydrate: Scalar = optional("Without the fiber. By default 0.")
+    fiber: Scalar = optional("By default 0.")
+    ash: Scalar = optional("By default 0.")
+    freezing_point: Scalar = Key(description="Where the first ice forms.")
+
+
+_Freezing: Any = section_or_false(FreezingSection)
 
 
 class PropertiesSection(Section):
@@ -96,6 +128,22 @@ class PropertiesSection(Section):
     liquidus: Scalar = optional("Where melting ends.")
     viscosity: PositiveScalar = optional("The liquid's dynamic viscosity, for buoyant flow.")
     expansion: Scalar = optional("The liquid's thermal expansion, for buoyant flow.")
+    melted_share: Enthalpy = optional(
+        "The liquid's share on heating, from 0 to 1, instead of solidus and liquidus."
+    )
+    freezing: _Freezing = optional(
+        "How it freezes, if not as it melts. With false, a material of the library does so."
+    )
+    supercooling: NonNegativeScalar = optional(
+        "How far below the start of its freezing a liquid cools, if it touches none of its solid."
+    )
+    food: FoodSection | None = optional("Instead of name. The other keys override its properties.")
+
+    @pydantic.model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.food is not None and self.name is not None:
+            raise KeyedError("food", "give either this, or the name of an entry of the library.")
+        return self
 
     def given(self) -> dict[str, Any]:
         return {
@@ -133,6 +181,7 @@ class InitialSection(ConditionSection):
     """`[initial]`: the state at t = 0."""
 
     regions: dict[str, RegionStartSection] = optional("Another start for a region.", {})
+    steady: bool | None = optional("Start from the steady state of the data at t = 0.")
 
 
 class RegionHeatingSection(Section):
@@ -168,7 +217,12 @@ class BoundarySection(Section):
     emissivity: Coefficient = optional(
         "From 0 to 1, for radiation to the ambient. It needs SI units."
     )
-    ambient: Field = optional("The temperature of the surroundings.")
+    ambient: Field = optional(
+        "The temperature of the surroundings; or a lump or a channel, from which the heat is taken."
+    )
+    slip: bool | None = optional(
+        "A buoyant flow slides along it: for a plane of symmetry, or a free flat surface."
+    )
 
 
 class FlowSection(Section):
@@ -179,7 +233,7 @@ class FlowSection(Section):
         "What that velocity carries in. By default, the state at the boundary."
     )
     gravity: list[Field] | None = optional(
-        "Instead of velocity: solve for buoyant flow, with no-slip walls."
+        "Instead of velocity: solve for buoyant flow. It sticks to each wall that does not slip."
     )
     density: DensityLaw = optional(
         "The liquid's density in the buoyancy. By default it is linear, by material.expansion."

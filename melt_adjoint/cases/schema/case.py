@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self
 import pydantic
 
 from ...errors import InputError, suggestion
-from ..dimensions import SUBJECTS, in_case_units
+from ..dimensions import SUBJECTS, equipment_names, in_case_units
 from ..formula import FUNCTIONS, VARIABLES, Formula
 from ..values import (
     CHOSEN,
@@ -28,6 +28,7 @@ from .body import (
     MaterialSection,
     MeshSection,
 )
+from .equipment import ChannelSection, LumpSection
 from .goal import (
     ControlSection,
     EventSection,
@@ -70,6 +71,10 @@ class Case(Section):
     initial: InitialSection = InitialSection()
     heating: HeatingSection = HeatingSection()
     boundary: dict[str, BoundarySection] = optional("A side that is not named is insulated.", {})
+    lumps: dict[str, LumpSection] = optional(
+        "Its name is a quantity and a column of history.csv, and works in formulas.", {}
+    )
+    channels: dict[str, ChannelSection] = optional("Likewise for outlet_NAME.", {})
     flow: FlowSection | None = None
     inputs: dict[str, InputSection] = optional(
         "A number to be chosen. Its name works in every formula, and as a property.", {}
@@ -99,10 +104,11 @@ class Case(Section):
     @classmethod
     def _know_the_inputs(cls, given: Any, validate: Callable[[Any], Self]) -> Self:
         names: tuple[str, ...] = ()
-        for section in _NAMING if isinstance(given, dict) else ():
+        for section in (*_NAMING, "lumps", "channels") if isinstance(given, dict) else ():
             for name in given[section] if isinstance(given.get(section), dict) else ():
-                _check_name(f"{section}.{name}", name, names)
-                names += (name,)
+                for each in (name, f"outlet_{name}")[: 1 + (section == "channels")]:
+                    _check_name(f"{section}.{name}", each, names)
+                    names += (each,)
         token = CHOSEN.set(names)
         try:
             case = validate(in_case_units(given))
@@ -126,7 +132,21 @@ class Case(Section):
             target = target.model_copy(update={"weights": weights})
         is_open = case.time.step is None or not (case.mesh.cells or case.mesh.file)
         accuracy = case.accuracy or (_USUAL_ACCURACY if is_open else None)
-        return case.model_copy(update={"control": control, "target": target, "accuracy": accuracy})
+        update: dict[str, Any] = {"control": control, "target": target, "accuracy": accuracy}
+        if case.time.steady:
+            held = {"hold": "always", "stages": None}
+            update["inputs"] = {
+                name: each.model_copy(update=held) for name, each in case.inputs.items()
+            }
+        return case.model_copy(update=update)
+
+    @property
+    def starts_steady(self) -> bool:
+        return bool(self.time.steady or self.initial.steady)
+
+    @property
+    def equipment_temperatures(self) -> list[str]:
+        return list(equipment_names({"lumps": self.lumps, "channels": self.channels}))
 
     @property
     def needs_whole_plan(self) -> bool:
@@ -165,13 +185,13 @@ class Case(Section):
     def _is_beyond_the_paper(self) -> bool:
         target = self.target or TargetSection()
         aims = target.melted, target.optimises
-        is_for_all = self.is_batch and bool(self.limit)
+        is_for_all = (self.is_batch and bool(self.limit)) or bool(self.time.periodic)
         return bool(self.inputs or self.track) or is_for_all or any(a is not None for a in aims)
 
     @pydantic.model_validator(mode="after")
     def _check_subjects(self) -> Self:
         """Refuse an unknown `of` here, before Firedrake is imported."""
-        named = [*self.quantities, *self.events]
+        named = [*self.quantities, *self.events, *self.equipment_temperatures]
         known = [*SUBJECTS, *named, *self.inputs, *self.unknowns]
         asked = {f"{s}.{n}.of": e.of for s in _NAMING[3:] for n, e in getattr(self, s).items()}
         for section in ("limit", "track", "measured"):
@@ -188,6 +208,28 @@ class Case(Section):
                     Formula(text, ("t", *named, *self.inputs, *self.unknowns, *self.parameters))
                 except InputError as error:
                     raise KeyedError(f"quantities.{name}.{key}", str(error)) from None
+        return self
+
+    @pydantic.model_validator(mode="after")
+    def _check_the_end(self) -> Self:
+        """A cycle and a steady state have none to choose."""
+        kind = "steady" if self.time.steady else "periodic" if self.time.periodic else None
+        ends = [f"events.{name}.stop" for name, each in self.events.items() if each.stop]
+        if self.target and self.target.optimises == "time":
+            ends.append("target.minimise" if self.target.minimise else "target.maximise")
+        if kind and ends:
+            raise KeyedError(
+                ends[0], f"chooses when the run ends, which time.{kind} cannot. Remove one."
+            )
+        if (
+            self.time.periodic
+            and self.control
+            and "horizon" in self.control.model_fields_set
+            and self.control.horizon != "full"
+        ):
+            raise KeyedError(
+                "control.horizon", "a cycle is planned whole, so it must be 'full'. Remove it."
+            )
         return self
 
     @pydantic.model_validator(mode="after")

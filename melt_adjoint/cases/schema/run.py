@@ -9,6 +9,7 @@ from pydantic import Field as Key
 from ..values import Coordinate, Count, KeyedError, NonNegative, Positive, Section, optional
 
 MOST_STEPS = 1_000_000
+STEADY_STEP = {"step": 1.0, "end": 1.0, "order": 1}
 
 
 class TimeSection(Section):
@@ -24,6 +25,18 @@ class TimeSection(Section):
     order: Literal[1, 2] | None = optional(
         "Of the steps. By default 2 with accuracy, and otherwise 1, which is the paper's scheme."
     )
+    periodic: bool | None = optional("The run is the cycle that repeats itself, of length end.")
+    steady: bool | None = optional("Solve for the steady state. It needs no step and no end.")
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _hold_a_steady_state(cls, given: Any) -> Any:
+        """It is recorded as a run that starts there and stays for one unit of time."""
+        if not (isinstance(given, dict) and given.get("steady") is True):
+            return given
+        if given.get("periodic"):
+            raise KeyedError("periodic", "give either this, or steady.")
+        return {k: v for k, v in given.items() if k != "instants"} | STEADY_STEP
 
     @pydantic.model_validator(mode="after")
     def _check(self) -> Self:

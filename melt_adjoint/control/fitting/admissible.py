@@ -16,8 +16,9 @@ from ...steps.stepper import Stepper
 from ..goals.catalogue import Catalogue
 from ..goals.limits import Limit, PathConstraint, Tally
 from ..shooting.problem import ShootingProblem
-from ..shooting.rollout import Output, Rollout, Stage, Trajectory
+from ..shooting.rollout import Output, Rollout
 from ..shooting.simulation import Simulation
+from ..shooting.stage import Stage, Trajectory
 from ..variables.inputs import Unknown, set_to
 
 _UNIT_OF_WIDTH = 1e-2  # Of a melting range, as a share of latent heat over heat capacity.

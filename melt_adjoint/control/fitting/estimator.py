@@ -19,7 +19,8 @@ from ...steps.state import State
 from ...steps.stepper import Stepper
 from ...taping.replay import Dual
 from ..goals.quantities.base import at_points
-from ..shooting.rollout import Fields, Rollout
+from ..shooting.rollout import Rollout
+from ..shooting.stage import Fields
 from ..variables.control_space import FLUX
 from ..variables.inputs import Input, Unknown, set_to
 from ..variables.parameterisation import Settings
@@ -249,7 +250,9 @@ class Estimator:
         (errors,) = settings.tangent(np.hypot(noise, self._bias.bound(information))[None])
         for unknown, value in zip(self._unknowns, settings.values, strict=False):
             write(unknown.value, value)
-        self._state = self._stepper.state_from(step.end, {n: f.values for n, f in fields.items()})
+        self._state = self._stepper.states.from_values(
+            step.end, {n: f.values for n, f in fields.items()}
+        )
         return Estimate(
             self._state,
             dict(zip(names, settings.values.tolist(), strict=False)),

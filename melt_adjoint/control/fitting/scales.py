@@ -29,7 +29,7 @@ class Scales:
     def __init__(self, stepper: Stepper, unknowns: Sequence[Unknown]) -> None:
         for unknown in unknowns:
             validate_input(stepper, unknown, tries_bounds=False)
-            if unknown.hold < math.inf and stepper.start_reads([unknown.value]):
+            if unknown.hold < math.inf and stepper.states.start_reads([unknown.value]):
                 raise InputError(
                     f"{unknown.key}.hold: the initial heat depends on it, so it cannot be a "
                     "history. Remove hold."

@@ -25,7 +25,9 @@ class StepBias:
         """Take in a step. ``slopes`` are those of the misfit, by variable and reading."""
         stepper, start = self._stepper, float(before.time)
         values = {name: values_of(before[name]) for name in stepper.carried}
-        twin = stepper.state_from(start, values | {"enthalpy": values["enthalpy"] + self._lead})
+        twin = stepper.states.from_values(
+            start, values | {"enthalpy": values["enthalpy"] + self._lead}
+        )
         for time in ((start + end) / 2, end):
             twin = stepper.step_to(twin, Values(flux), time, (end - start) / 2)
         model = stepper.step_to(before, Values(flux), end, stepper.grid.length(start, end))

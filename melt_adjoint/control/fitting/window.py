@@ -16,8 +16,9 @@ from ...taping.operation import Operation
 from ...taping.operations import WeightedSums
 from ...taping.replay import Dual
 from ...taping.values import Point, Symbol
-from ..shooting.rollout import Fields, Output, Rollout
+from ..shooting.rollout import Output, Rollout
 from ..shooting.simulation import Loss, Simulation
+from ..shooting.stage import Fields
 from ..variables.control_space import FLUX, ControlSpace
 from ..variables.inputs import Input, Unknown
 from ..variables.parameterisation import Settings

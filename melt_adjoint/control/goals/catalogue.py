@@ -16,6 +16,7 @@ from .quantities import QUANTITIES
 from .quantities.base import Observable, StepOutputs
 from .quantities.clock import Clock
 from .quantities.derived import Extreme, TimeIntegral
+from .quantities.fields import EquipmentTemperature
 from .quantities.own import UserObservable
 from .questions import Event, Quantity, Subject
 from .set_points import SetPoint
@@ -41,6 +42,9 @@ class Catalogue:
     ) -> None:
         self.stepper, self._inputs = stepper, {each.name: each for each in inputs}
         self.declared: dict[str, Quantity | Event] = {}
+        for part in stepper.problem.circuit.lumps:
+            if self._is_a_column(part.name) or part.name in (*QUANTITIES, *self._inputs):
+                raise InputError(f"{part.key}: that name has another meaning. Choose another.")
         for each in declared:
             self._check_name(each)
             self.declared[each.name] = each
@@ -63,6 +67,8 @@ class Catalogue:
             return self[of]
         if of in QUANTITIES:
             return QUANTITIES[of](self.stepper, key, on, at)
+        if of in self.stepper.problem.circuit.temperatures:
+            return EquipmentTemperature(of, self.stepper, key, on, at)
         if of in self.stepper.problem.states:
             return UserObservable(lambda v: v[of], self, key, on, at)
         self.check(of, f"{key}.of")
@@ -73,7 +79,7 @@ class Catalogue:
 
     def check(self, name: str, key: str) -> None:
         """Refuse a name that means nothing here."""
-        known = [*QUANTITIES, *self.declared, *self._inputs, *self.stepper.problem.states]
+        known = [*QUANTITIES, *self.declared, *self._inputs, *self.stepper.problem.named_states]
         if name not in known:
             raise InputError(f"{key}: '{name}' is unknown. {suggestion(name, known)}")
 
@@ -122,12 +128,18 @@ class Catalogue:
             quantity = Extreme(quantity, key, 1 if given.extreme == "max" else -1)
         return TimeIntegral(quantity, key) if given.integral else quantity
 
+    def _is_a_column(self, name: str) -> bool:
+        supercools = self.stepper.history is not None and self.stepper.history.supercools
+        return bool(_TAKEN.fullmatch(name)) or (
+            supercools and name in ("supercooling", "nucleated")
+        )
+
     def _check_name(self, given: Quantity | Event) -> None:
         name = given.name
         is_the_same = given == Quantity(name, name) and name in QUANTITIES
-        if _TAKEN.fullmatch(name) and not is_the_same:
+        if self._is_a_column(name) and not is_the_same:
             raise InputError(
                 f"{given.key}: history.csv has a column '{name}' of its own. Choose another name."
             )
-        if name in (*self.declared, *self._inputs, *self.stepper.problem.states):
+        if name in (*self.declared, *self._inputs, *self.stepper.problem.named_states):
             raise InputError(f"{given.key}: something else has that name. Give each its own.")

@@ -11,8 +11,8 @@ from ufl.core.expr import Expr
 from ...arrays import Array
 from ...errors import InputError
 from ...physics.domain import WeightedMeasure
-from ...physics.equation import total, user_form
 from ...physics.fields import Field, number
+from ...physics.forms import total, user_form
 from ...physics.heat import Variables
 from ...steps.given.averages import averaged
 from ...steps.given.checks import FieldCheck

@@ -24,6 +24,7 @@ TOLERANCE = 1e-3
 FAR_AWAY = -1e3
 #: A range below this share of the quantity's own travel is rounding: the bound is the start.
 _NO_RANGE = 1e-6
+_DEGREES = 5.0  # The least range of a temperature, in a run whose start is solved for.
 
 #: A bound's name, such as "limit[0].max", with some times and a margin for each.
 Margins = dict[str, tuple[Array, Array]]
@@ -98,8 +99,14 @@ class PathConstraint:
 
     def tally(self, start: State) -> Tally:
         """For a run from this state."""
-        if not self.quantity.is_level:
+        stepper, is_temperature = self.quantity.stepper, self.quantity.allowed.get("is_temperature")
+        # A start that is solved for may lie on the bound itself, and so gives no range.
+        is_solved = stepper.problem.periodic or stepper.problem.initial_steady
+        if not self.quantity.is_level or (is_solved and not is_temperature):
             return Tally([0.0])
+        if is_solved:
+            width = _DEGREES if stepper.problem.units != "none" else 0.5
+            return Tally([stepper.equation.level - width, stepper.equation.level + width])
         values = self.quantity.values(start_of(start))
         return Tally(list(self._ranks.span(values)))
 

@@ -40,6 +40,9 @@ def refuse_unless_one_phase(
         "a heat source": bool(problem.sources),
         "a target at the end only": target.when == "end",
         "solver.advection = 'upwind'": stepper.advection == "upwind",
+        "lumps or channels": bool(problem.circuit),
+        "hysteresis or supercooling": material.remembers,
+        "a steady or periodic start": problem.initial_steady or problem.periodic,
         "buoyant flow": problem.buoyancy is not None,
         "terms of your own": bool(problem.terms or target.terms),
         "a flux, convection or radiation on a boundary": any(

@@ -7,8 +7,9 @@ from ..goals.goal import Goal
 from ..variables.control_space import ControlSpace
 from ..variables.parameterisation import Settings
 from .problem import ShootingProblem
-from .rollout import Rollout, Stage
+from .rollout import Rollout
 from .simulation import Loss, Simulation
+from .stage import Stage
 from .tracking import tracking_outputs
 
 

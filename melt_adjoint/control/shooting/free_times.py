@@ -11,7 +11,7 @@ from ...upstream import Indices
 from ..schedule import Schedule
 from ..variables.parameterisation import Settings, Stretches
 from ..variables.segmentation import segments
-from .rollout import Stage
+from .stage import Stage
 from .tracking import TrackingProblem
 
 _SLIVER = 1e-3  # Of a step. No two switches are nearer, unless they are the same.

@@ -19,8 +19,9 @@ from ..goals.quantities.heat import Energy
 from ..goals.quantities.regional import sensible_excess
 from ..goals.set_points import SetPoint, track_span
 from .free_times import FreeTimeProblem
-from .rollout import Output, Rollout, Stage
+from .rollout import Output, Rollout
 from .simulation import Loss, Simulation
+from .stage import Stage
 from .tracking import Window, tracking_outputs
 
 FRONT, LEAST = "target.front", "target.minimise"
@@ -69,7 +70,7 @@ class Objective:
 
             def misses(step: StepOutputs) -> Any:
                 after = step.after
-                return front(after.time, after.solid_fraction, *excess(after.enthalpy))[0]
+                return front(after.time, after.solid_fraction, excess(after))[0]
 
             self.outputs[FRONT] = Output(misses, goal.target.when)
 

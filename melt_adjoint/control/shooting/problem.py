@@ -27,8 +27,9 @@ from ...taping.values import is_number
 from ...upstream import Indices
 from ..goals.limits import FAR_AWAY, PathConstraint, Tally, side
 from ..variables.parameterisation import Settings
-from .rollout import Fields, Rollout, Stage, Trajectory
+from .rollout import Rollout
 from .simulation import Loss, Residuals, Simulation
+from .stage import Fields, Stage, Trajectory
 
 _BLOCKS = 20  # A limit that must be broken at one time is still kept in the other blocks of time.
 _ON_THE_WAY = 100.0  # A limit on the way is about safety, and gives way after one at the end.
@@ -242,13 +243,13 @@ class ShootingProblem(NonlinearProgram):
             elif stage.length:
                 self.observe(run, index - is_initial, before, after)
             for name, output in outputs.items():
-                if stage.reads(output):
+                if stage.reads(output.when):
                     reading = after[name]
                     run.series[name].append(
                         Dual.fixed(reading.values) if output.is_field else reading[:]
                     )
             for constraint, _ in self._constraints:
-                for sign in constraint.bounds if stage.reads(outputs[constraint.key]) else ():
+                for sign in constraint.bounds if stage.reads(outputs[constraint.key].when) else ():
                     quantity, reading = constraint.quantity, after[constraint.key]
                     readings[constraint.key, sign].append(
                         quantity.most_extreme(reading, sign, self._nodes_watched)
@@ -325,7 +326,7 @@ class ShootingProblem(NonlinearProgram):
         for name, values in flat.items():
             output, end = self.rollout.outputs[name], 0
             stages = (
-                w for w, stage in zip(weights, run.stages, strict=True) if stage.reads(output)
+                w for w, stage in zip(weights, run.stages, strict=True) if stage.reads(output.when)
             )
             for of_stage, reading in zip(stages, run.series[name], strict=True):
                 start, end = end, end + len(reading.values)

@@ -3,35 +3,32 @@
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 
 from ...arrays import Array
+from ...errors import InputError
 from ...steps.heat.rates import HeatRates
 from ...steps.state import State
 from ...steps.stepper import Stepper
 from ...taping.low_rank import TangentBasis
-from ...taping.replay import Arrays, Dual, Replay, Sweep, on_tape, stacked
+from ...taping.replay import Arrays, Dual, Replay, Sweep, on_tape
 from ...taping.tape import values_of
 from ...taping.values import is_number
 from ..goals.quantities.base import Observable, StepOutputs
 from ..variables.control_space import FLUX, ControlSpace
 from ..variables.inputs import set_to
-from ..variables.parameterisation import Settings
+from .cycle import Cycle
+from .stage import Fields, Place, Stage, Trajectory
 
 #: The memory, on each rank, above which only some states are kept and the others recomputed.
 TAPE_BYTES = 400_000_000
 _FIELDS_FOR_EACH_STEP = 12  # What a step leaves on the tape, in units of its carried state.
 _BYTES_OF_DATA = 100  # For each node and instant, of the data that vary in time.
-_NUDGE = 1e-4  # Of a step, for the difference that gives the slopes by its start and its end.
 _TIME, _LENGTH = "step.time", "step.length"
-
-#: The state and the outputs after a step, by name.
-Fields = dict[str, Dual]
-Place = tuple[float, ...]
 
 
 @dataclass(frozen=True)
@@ -52,75 +49,6 @@ class Output:
         return cls(quantity.surrogate, when, quantity.memory, quantity.is_field)
 
 
-@dataclass(frozen=True)
-class Stage:
-    """A step that ends at a time. One without a length makes the initial state."""
-
-    time: float
-    length: float
-    settings: Settings
-    is_last: bool = False
-    #: The step of the window in which it lies, and that step's length.
-    step: int = 0
-    span: float = 0.0
-    #: The variables that are its start and its end, if a search chooses them.
-    starts_at: int | None = None
-    ends_at: int | None = None
-    #: The slopes of its settings by its end.
-    drift: Array | float = 0.0
-
-    @property
-    def place(self) -> Place:
-        """What it keeps from one run to the next, though its ends move a little."""
-        return (self.time,) if self.ends_at is None else (self.ends_at, self.is_rigid)
-
-    @property
-    def is_rigid(self) -> bool:
-        """Whether one variable moves both its ends."""
-        return self.ends_at is not None and self.starts_at == self.ends_at
-
-    @property
-    def moving(self) -> list[int]:
-        ends = dict.fromkeys((self.starts_at, self.ends_at))
-        return [variable for variable in ends if variable is not None]
-
-    def nudged(self, variable: int) -> tuple["Stage", float]:
-        """With its start or its end moved a little within the step, and by how much."""
-        more = _NUDGE * self.span * (1 if self.length < self.span / 2 else -1)
-        if self.is_rigid:
-            return replace(self, time=self.time + more), more
-        if variable == self.starts_at:
-            return replace(self, length=self.length + more), -more
-        settings = replace(self.settings, values=self.settings.values + more * self.drift)
-        return replace(
-            self, time=self.time + more, length=self.length + more, settings=settings
-        ), more
-
-    def tangent(self, directions: Array | None) -> Array:
-        """Of its settings, and then of those of its ends that move."""
-        if not self.moving:
-            return self.settings.tangent(directions)
-        ends = Settings(np.zeros(len(self.moving)), [(np.array(self.moving), 1.0)])
-        parts = [Dual(each.values, each.tangent(directions)) for each in (self.settings, ends)]
-        return stacked(parts, max(len(part.tangents) for part in parts)).tangents
-
-    def reads(self, output: Output) -> bool:
-        if not self.length:
-            return output.when == "from the start"
-        return output.when != ("before the end" if self.is_last else "end")
-
-
-@dataclass
-class Trajectory:
-    """What a forward run leaves for its adjoint: by stage, its sweep or the fields before it."""
-
-    stages: Sequence[Stage]
-    sweeps: dict[int, Sweep]
-    restarts: dict[int, Fields]
-    #: By stage, the slopes of all that it gives by each of its ends that moves.
-    by_ends: dict[int, list[Arrays]] = field(default_factory=dict)
-
-
 class Rollout:
     """One step and its ``outputs`` are taped once. That tape is replayed for every step."""
 
@@ -133,10 +61,20 @@ class Rollout:
         self._passed = {FLUX: np.zeros_like(stepper.volumes)} | dict.fromkeys(sums, np.zeros(1))
         self._carried = [*stepper.state_symbols, *[FLUX] * bool(space.actuator), *sums]
         self._replays: dict[bool, Replay] = {}
-        self._wanted: dict[tuple[bool, bool], frozenset[str]] = {}
+        self._wanted: dict[tuple[bool, bool, bool], frozenset[str]] = {}
         #: By a stage's place, the enthalpy before it and its solutions in a search's last run.
         self._guesses: dict[Place, tuple[Array, list[Array]]] = {}
         self.is_fresh = False
+        self.cycle = Cycle(self) if stepper.problem.periodic else None
+
+    @contextmanager
+    def taped(self) -> Iterator[None]:
+        """Undo `afresh` for a while."""
+        was_fresh, self.is_fresh = self.is_fresh, False
+        try:
+            yield
+        finally:
+            self.is_fresh = was_fresh
 
     @contextmanager
     def afresh(self) -> Iterator[None]:
@@ -165,6 +103,21 @@ class Rollout:
         trajectory: Trajectory | None = None,
     ) -> Iterator[Fields]:
         """The fields after each stage. ``tangent`` gives a stage's `Stage.tangent`.
+
+        A periodic run that makes its own initial state starts where it ends.
+        """
+        if self.cycle is not None and not stages[0].length:
+            fields = self.cycle.start(stages, None if self.is_fresh else tangent)
+        return self.swept(fields, stages, tangent, trajectory)
+
+    def swept(
+        self,
+        fields: Fields,
+        stages: Sequence[Stage],
+        tangent: Callable[[Stage], Array] | None = None,
+        trajectory: Trajectory | None = None,
+    ) -> Iterator[Fields]:
+        """`forward` from these very fields.
 
         A long ``trajectory`` keeps its last segment, and the start of each other (Griewank, 1992).
         """
@@ -214,6 +167,21 @@ class Rollout:
         After that by the settings comes the one by each end that moves.
         With ``changes`` of the weights, it is how these change along the trajectory's tangent.
         """
+        if self.cycle is not None and not trajectory.stages[0].length:
+            if changes:
+                raise InputError("time.periodic: has no Hessian. Use a method that needs none.")
+            weights = self.cycle.closed(trajectory, weights)
+        return self.swept_back(trajectory, weights, changes, to_start=to_start)
+
+    def swept_back(
+        self,
+        trajectory: Trajectory,
+        weights: Sequence[Arrays],
+        changes: Sequence[Arrays] | None,
+        *,
+        to_start: bool,
+    ) -> Iterator[tuple[Stage, Array, Arrays]]:
+        """`backward`, with the start held."""
         columns, sweeps = self.space.columns, dict(trajectory.sweeps)
         first: Arrays = {}
         second: Arrays = {}
@@ -292,8 +260,8 @@ class Rollout:
         return {n: Dual(v, slopes[n]) if n in slopes else Dual.fixed(v) for n, v in values.items()}
 
     def _names(self, stage: Stage) -> frozenset[str]:
-        if (key := (bool(stage.length), stage.is_last)) not in self._wanted:
-            read = (name for name, output in self.outputs.items() if stage.reads(output))
+        if (key := (bool(stage.length), stage.is_last, stage.is_trial)) not in self._wanted:
+            read = (name for name, output in self.outputs.items() if stage.reads(output.when))
             self._wanted[key] = frozenset([*self._carried, *read])
         return self._wanted[key]
 
@@ -335,7 +303,11 @@ class Rollout:
         return HeatRates(self.stepper)
 
     def _record_start(self, arguments: dict[str, Any]) -> dict[str, Any]:
-        state = self.stepper.unchecked_start(arguments[_TIME])
+        if self.cycle is None:
+            state = self.stepper.unchecked_start(arguments[_TIME])
+        else:
+            given = {name: arguments[name] for name in self.cycle.vector.names}
+            state = self.stepper.state_of(arguments[_TIME], given["enthalpy"], states=given)
         start = StepOutputs(state, state, arguments[_LENGTH], arguments[FLUX], is_start=True)
         read = {
             n: out.read(start) for n, out in self.outputs.items() if out.when == "from the start"

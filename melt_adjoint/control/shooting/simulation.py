@@ -11,7 +11,7 @@ from ...arrays import Array
 from ...taping.replay import Dual
 from ...upstream import Indices
 from ..goals.limits import PathConstraint
-from .rollout import Fields, Stage
+from .stage import Fields, Stage
 
 #: By name, an output's readings at the stages that read it.
 Series = Mapping[str, list[Dual]]

@@ -17,8 +17,9 @@ from ..goals.quantities.plateau import across_the_plateau
 from ..variables.control_space import FLUX
 from ..variables.parameterisation import Settings, TimeParameterisation
 from .problem import ShootingProblem
-from .rollout import Fields, Output, Rollout, Stage, fields_of
+from .rollout import Output, Rollout, fields_of
 from .simulation import Loss, Simulation
+from .stage import Fields, Stage
 
 _COST, _PRICES = "target.cost", "target.prices"
 
@@ -97,6 +98,7 @@ class TrackingProblem(ShootingProblem):
             self.space.restricted(past.settings),
             past.length,
             window.stages,
+            is_periodic=self.stepper.problem.periodic and window.state is None,
         )
 
     def variables(self, plan: Array, end: float) -> Array:

@@ -7,8 +7,8 @@ from pyadjoint import no_annotations
 
 from ...arrays import Array, node_coordinates, nodes_on
 from ...errors import InputError, suggestion
-from ...physics.equation import total
 from ...physics.fields import Field, GivenField
+from ...physics.forms import total
 from ...steps.given.checks import FieldCheck
 from ...steps.given.frozen import FrozenParameters
 from ...steps.given.resolution import Resolution
@@ -95,7 +95,7 @@ class Actuator:
         Resolution(footprint, stepper.integration_domains, symbols, [0.0]).check(np.zeros(1))
         self.frozen.add(footprint.name, footprint.expression)
         supply = stepper.averages(footprint.name, footprint.expression, self._numbers)
-        form = total(stepper.equation.heating(supply, self._numbers))
+        form = total(stepper.equation.outside.heating(supply, self._numbers))
         if form.empty():
             return np.zeros_like(self.node_areas)
         loss = assembled(symbols.adopt(form), symbols)

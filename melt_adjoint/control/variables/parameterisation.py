@@ -70,7 +70,10 @@ class TimeParameterisation:
         past: Array = np.zeros((0, 0)),  # noqa: B008
         past_length: float = 0.0,
         stages: Mapping[str, int] | None = None,
+        *,
+        is_periodic: bool = False,
     ) -> None:
+        self._is_periodic = is_periodic
         self.space, self._grid, self._past = space, grid, past
         self._stages = stages or {}
         self.times = np.array(times)
@@ -159,8 +162,11 @@ class TimeParameterisation:
         if not paced:
             return FeasibleSet(low, high, scales, shares)
         units = scipy.sparse.eye_array(len(low), format="csr")
-        rows = [units[g.variables[1:, 0]] - units[g.variables[:-1, 0]] for g in paced]
-        greatest = np.concatenate([self._reaches(group)[1:] for group in paced])
+        kept = slice(int(not self._is_periodic), None)  # A cycle's first stretch follows its last.
+        rows = [
+            (units[g.variables[:, 0]] - units[np.roll(g.variables[:, 0], 1)])[kept] for g in paced
+        ]
+        greatest = np.concatenate([self._reaches(group)[kept] for group in paced])
         return FeasibleSet(low, high, scales, shares, scipy.sparse.vstack(rows), greatest)
 
     def _reaches(self, group: Stretches) -> Array:
@@ -181,6 +187,9 @@ class TimeParameterisation:
             variables, reaches = group.variables[:, 0], self._reaches(group)
             for last, this, reach in zip(variables, variables[1:], reaches[1:], strict=False):
                 x[this] = min(max(x[this], x[last] - reach), x[last] + reach)
+            if self._is_periodic:
+                home = np.cumsum(np.r_[reaches[0], reaches[:0:-1]])[::-1]
+                x[variables] = np.clip(x[variables], x[variables[0]] - home, x[variables[0]] + home)
         return x
 
     def differences(self, group: Stretches, order: int, size: int) -> tuple[Any, Array]:

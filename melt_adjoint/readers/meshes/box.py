@@ -4,6 +4,7 @@ import contextlib
 import math
 import os
 import resource
+from collections.abc import Sequence
 from itertools import permutations
 from pathlib import Path
 
@@ -48,6 +49,7 @@ def check_memory(nodes: float, dimension: int, key: str, *, has_flow: bool = Fal
 def box(
     size: list[float],
     cells: list[int],
+    origin: Sequence[float] = (),
     *,
     axisymmetric: bool,
     has_flow: bool,
@@ -58,7 +60,15 @@ def box(
     check_memory(nodes, dimension, "mesh.cells", has_flow=has_flow)
     make = (fd.IntervalMesh, fd.RectangleMesh, _block)[dimension - 1]
     sides = {name: number for number, name in enumerate(_SIDES[: 2 * dimension], 1)}
-    return Domain(make(*cells, *size, comm=comm), boundaries=sides, axisymmetric=axisymmetric)
+    if axisymmetric and origin and origin[0] < 0:
+        raise InputError(f"mesh.origin: the radius starts at {origin[0]:g}. Give 0 or more.")
+    mesh = make(*cells, *size, comm=comm)
+    if any(origin):
+        mesh.coordinates.dat.data_with_halos[:] += origin
+        points = mesh.topology_dm.getCoordinatesLocal()  # A refinement starts from these.
+        points.array[:] += np.tile(origin, points.getLocalSize() // dimension)
+        mesh.topology_dm.setCoordinatesLocal(points)
+    return Domain(mesh, boundaries=sides, axisymmetric=axisymmetric)
 
 
 def _block(

@@ -45,11 +45,11 @@ class Transfer:
             flow = fd.Function(new.equation.flow.space, name="flow")
             flow.subfunctions[0].interpolate(state.velocity, allow_missing_dofs=True)
             values["flow"] = read(flow)
-        for name in new.problem.states:
+        for name in [*["solid_fraction"] * bool(new.law.history), *new.problem.named_states]:
             old = values_of(state[name])
             is_field = not is_number(new.state_symbols[name])
             values[name] = self._interpolation.times(old) if is_field else old
-        return new.state_from(state.time, values)
+        return new.states.from_values(state.time, values)
 
     @no_annotations
     def enthalpy(self, state: State) -> Array:
@@ -86,7 +86,7 @@ class Transfer:
 
     def _heat_of(self, temperature: Array | float, solid: Array | float) -> Array:
         fields = (write(fd.Function(self._new.space), values) for values in (temperature, solid))
-        return read(self._new.enthalpy_of(*fields)[0])
+        return read(self._new.states.enthalpy_of(*fields)[0])
 
 
 def _sampler(domain: Domain, points: Array) -> Sparse:

@@ -60,7 +60,8 @@ class Instability:
         assert stepper.equation.flow is not None
         old_heat, old_flow = stepper.equation.advected, stepper.equation.flow.old
         clock = after.time, stepper.grid.length(before.time, after.time)
-        given = [*clock, before.enthalpy, flux, after.enthalpy, before.flow, before.solid_fraction]
+        given = stepper.inputs_of_the_step(before, after, flux, *clock)
+        given += [after.enthalpy, before.flow, before.solid_fraction]
         heat, flow = step.outputs
         at = step.point(given) | {heat: read(after.enthalpy), flow: read(after.flow)}
         nodes = len(at[heat])

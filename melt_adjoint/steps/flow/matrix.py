@@ -9,6 +9,7 @@ from ...arrays import Array, Mask, read
 from ...errors import SolveError
 from ...linear.coupled import Blocks, CoupledFactors
 from ...linear.ksp import subset
+from ...linear.low_rank import LowRank
 from ...linear.saddle import SplitSolver
 from ...physics.flow import FlowEquation
 from ...taping.forms.assembly import assembled
@@ -21,6 +22,7 @@ from .liquid_region import LiquidRegion
 
 #: By dimension, the most free values of a flow that are factorised.
 MOST_FACTORISED = {2: np.inf, 3: 5_000}
+_ROUGHLY = 0.5
 
 
 class FlowMatrix:
@@ -53,6 +55,7 @@ class FlowMatrix:
         self._blocks = [None if form.empty() else self.liquid.assembler(form) for form in forms]
         self._free = ~equation.no_slip
         self._solver: CoupledFactors | SplitSolver | None = None
+        self._feedback: LowRank | None = None
         reads = [symbol for symbol in heat.form.inputs if symbol is not heat.multiplier]
         reads += terminals(*(form for form in forms if not form.empty()))
         self.factorise = Memo(self._ranks, dict.fromkeys(reads), self._factorise)
@@ -70,6 +73,7 @@ class FlowMatrix:
             self._free, self._solver = free, CoupledFactors()
             if self._ranks.sum(free) > MOST_FACTORISED[self._dimension]:
                 self._solver = SplitSolver(free, self._velocities, self._dimension)
+        self._feedback = self._feedback and self._feedback.after(int(free.sum()))
         superheat = np.array(self._superheat(at))
         superheat[self._heat.fixed] = 0
         self._solver.update(blocks, superheat)
@@ -91,6 +95,7 @@ class FlowMatrix:
 
     def _heat_by_enthalpy(self, at: Point) -> PETSc.Mat:
         jacobian = self._heat.jacobian(at)
+        self._feedback = jacobian.feedback
         heat, *others = (_scale(matrix.mat.copy(), slope) for matrix, slope in jacobian.couplings)
         for part in others:
             heat.axpy(1.0, part, PETSc.Mat.Structure.UNKNOWN)
@@ -104,16 +109,25 @@ class FlowMatrix:
         self, flow: Array, heat: Array, *, transposed: bool = False, rough: bool = False
     ) -> tuple[Array, Array]:
         """The loads may be batches of rows. ``rough`` is for a caller that iterates itself."""
-        assert self._solver is not None
-        load, flow = flow[..., self._free], np.zeros_like(flow)
+        load, flow = np.concatenate([flow[..., self._free], heat], axis=-1), np.zeros_like(flow)
+        solver, slack = self._solve_sparse, _ROUGHLY * rough
         try:
-            found = self._solver.solve(load, heat, transposed=transposed, rough=rough)
+            if self._feedback is None:
+                found = solver(load, transposed=transposed, slack=slack)
+            else:
+                found = self._feedback.solve(solver, load, transposed=transposed, slack=slack)
         except SolveError:
             self._discard_solver()
             self.factorise.forget()
             raise
-        flow[..., self._free], heat = found
+        flow[..., self._free], heat = np.split(found, [self._free.sum()], axis=-1)
         return flow, heat
+
+    def _solve_sparse(self, load: Array, *, transposed: bool, slack: float) -> Array:
+        assert self._solver is not None
+        flow, heat = np.split(load, [self._free.sum()], axis=-1)
+        found = self._solver.solve(flow, heat, transposed=transposed, rough=bool(slack))
+        return np.concatenate(found, axis=-1)
 
     def _discard_solver(self) -> None:
         if self._solver is not None:

@@ -10,10 +10,10 @@ import ufl
 from ...arrays import Array
 from ...errors import SolveError, SolveWarning
 from ...physics.equation import HeatEquation
-from ...taping.forms.composition import Composition
 from ...taping.forms.implicit import Implicit
 from ...taping.symbols import Symbols
 from ...taping.values import Point
+from ..equipment.coupling import composition
 from ..heat.step import HeatStep
 from .matrix import FlowMatrix
 from .newton import FlowNewton
@@ -43,7 +43,7 @@ class FlowStep(Implicit):
             symbols,
             [*heat.inputs, self._flow.old, self._flow.old_solid],
             {equation.enthalpy: heat.multiplier, self._flow.flow: self._multiplier},
-            Composition(lagrangian, heat.closures, symbols),
+            composition(lagrangian, heat.closures, symbols, heat.equipment),
             heat.inputs[-1],
             heat.reads,
         )

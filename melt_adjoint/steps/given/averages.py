@@ -15,7 +15,7 @@ from ufl.core.expr import Expr
 from ... import upstream
 from ...arrays import Array, read
 from ...physics.domain import Boundaries, Domain
-from ...physics.equation import Load
+from ...physics.exchanges import Load
 from ...physics.fields import Value
 from ...taping.forms.assembly import assembled
 from ...taping.nodal.functions import at_nodes
@@ -133,6 +133,8 @@ def _sort(factors: Sequence[Expr], symbols: Symbols) -> list[list[Expr]]:
     numbers, fields, in_space, in_time = kinds = [list[Expr]() for _ in range(4)]
     for factor in factors:
         found = coordinates_in(factor, symbols)
+        if found & {"space", "time"} and not symbols.unknown_numbers.isdisjoint(terminals(factor)):
+            found = {"field"}  # Its mean cannot be taken before the step is solved.
         place = next(
             (i for i, kind in enumerate(("field", "space", "time"), 1) if kind in found), 0
         )

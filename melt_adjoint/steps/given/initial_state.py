@@ -12,7 +12,6 @@ from ufl.algorithms import extract_type
 from ufl.core.expr import Expr
 
 from ...arrays import Array
-from ...physics.curved import CurvedLaw
 from ...physics.fields import Value
 from ...physics.phase import PhaseLaw
 from ...physics.problem import Problem
@@ -37,7 +36,7 @@ class InitialEnthalpy:
         self, problem: Problem, law: PhaseLaw, symbols: Symbols, pieces: Sequence[RegionFields]
     ) -> None:
         self._places, self._symbols = IntegrationDomains(problem.domain), symbols
-        output, choices = fd.Function(symbols.space, name="enthalpy"), []
+        output, choices, solid = fd.Function(symbols.space, name="enthalpy"), [], ufl.zero()
         for piece, (region, part) in product(
             pieces, zip(problem.regions, law.parts(), strict=True)
         ):
@@ -48,6 +47,12 @@ class InitialEnthalpy:
             heats = self._heats(piece, part.law, cells)
             is_there = ufl.gt(share, 0)  # Elsewhere, the piece's formula need not make sense.
             choices.append([ufl.conditional(is_there, share * (h + part.offset), 0) for h in heats])
+            if law.history and region.material.melts:
+                given = ufl.as_ufl(1.0) if piece.fields[1] is None else piece.fields[1]
+                mean = mean_at_instant(piece.key, given, self._places, symbols, cells)
+                solid = solid + ufl.conditional(is_there, share * mean / law.melting_share, 0)
+        #: time -> the solid fraction as it is given, for a law that reads one.
+        self.solid_fraction = Nodal(symbols, [symbols.time], {output: symbols.adopt(solid)})
         self._choices = [
             Nodal(symbols, [symbols.time], {output: symbols.adopt(sum(c[end] for c in choices))})
             for end in (0, -1)[: max(map(len, choices))]
@@ -55,6 +60,7 @@ class InitialEnthalpy:
         self._volumes = self._places.sizes(None, 2)
         #: The user's functions that it reads.
         self.reads = {symbols.originals[s] for choice in self._choices for s in choice.parameters}
+        self.reads |= {symbols.originals[s] for s in self.solid_fraction.parameters}
 
     def _heats(self, piece: RegionFields, law: PhaseLaw, cells: Value) -> list[Expr]:
         """From the temperature at the nodes, or averaged round them, or both to choose from."""
@@ -70,7 +76,7 @@ class InitialEnthalpy:
         is_plain = varies and is_formula(T * fraction, symbols)
         if not (jumps := varies and _may_jump(T)):
             heats.append(law.enthalpy_of(at_nodes(T, symbols), average(fraction)))
-        if jumps and not is_plain and isinstance(law, CurvedLaw):  # No form can hold a curve.
+        if jumps and not is_plain and law.is_curved:  # No form can hold a curve.
             heats.append(law.enthalpy_of(average(T), average(fraction)))
         elif jumps or is_plain:
             heats.append(average(law.enthalpy_of(T, fraction)))

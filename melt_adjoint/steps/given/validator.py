@@ -14,6 +14,8 @@ from .checks import FieldCheck
 from .curve_checks import CurveCheck
 from .frozen import FrozenParameters
 
+_RUNAWAY = 1e8  # In the scale of temperatures.
+
 
 class Validator:
     """Checks a stepper's data and states before and after each step. Every method is collective."""
@@ -74,6 +76,12 @@ class Validator:
                 "check the sign and size of each flux and source, or cool through heat_transfer."
             )
         self.curves(state)
+        for name in self._problem.circuit.temperatures:
+            if not float(state[name]) >= zero - 1e-6:
+                raise SolveError(
+                    f"at t = {state.time:g} '{name}' falls to {float(state[name]):.4g}, below "
+                    "absolute zero. More heat is drawn out than is there: check each source."
+                )
         for name in self._problem.states:
             if self._ranks.any(~np.isfinite(values_of(state[name]))):
                 raise SolveError(
@@ -81,6 +89,15 @@ class Validator:
                     "or shorten the time step."
                 )
         return state
+
+    def steady(self, state: State, enthalpy: float) -> None:
+        """Refuse a state that only the end of its one long step has stopped."""
+        named = (abs(float(state[name])) for name in self._problem.circuit.temperatures)
+        if max([enthalpy, *named]) > _RUNAWAY:
+            raise SolveError(
+                "there is no steady state: at t = 0, more heat comes in than can leave. Check "
+                "each heat_transfer, conductance and flow at that time."
+            )
 
     def curves(self, state: State) -> None:
         for check in self._curves:

@@ -1,7 +1,7 @@
 """A trial enthalpy of the heat step, and what each node would do from there by itself."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -58,7 +58,7 @@ class Linearisation:
         """The Jacobian without any loss that falls as a node warms, as in film boiling; if any."""
         if not self.ranks.any(self.jacobian.diagonal < self.storage):
             return None
-        return Jacobian(np.maximum(self.jacobian.diagonal, self.storage), self.jacobian.couplings)
+        return replace(self.jacobian, diagonal=np.maximum(self.jacobian.diagonal, self.storage))
 
     @cached_property
     def own_slope(self) -> Array:

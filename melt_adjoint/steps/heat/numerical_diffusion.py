@@ -6,9 +6,11 @@ import ufl
 
 from ...arrays import Array, read
 from ...errors import warn_about
+from ...physics.equation import STORING
 from ...taping.forms.composition import Composition
 from ...taping.values import Point
 from ..state import State
+from ..steady import for_ever
 from ..stepper import Stepper
 
 _LARGE = 0.1
@@ -36,17 +38,32 @@ class NumericalDiffusion:
         """Enter a step. ``start`` is the enthalpy at which the run began."""
         stepper, step = self._stepper, self._stepper.heat_step
         time, length = after.time, stepper.grid.length(before.time, after.time)
-        old = step.point([time, length, before.enthalpy, flux, flux])
+        old = step.point([*stepper.inputs_of_the_step(before, after, flux, time, length), flux])
         old[step.outputs[0]], enthalpy = read(before.enthalpy), read(after.enthalpy)
         new = step.closed(old | {step.outputs[0]: enthalpy})
         lag = (self._rate(self._advection, new) - self._rate(self._advection, step.closed(old))) / 2
         loads = self._errors * stepper.volumes / float(length)
         loads -= [lag, self._rate(self._upwinding, new)]
+        if stepper.problem.initial_steady and not self._changed:
+            loads += self._of_the_start(old) * stepper.volumes / float(length)
         loads[:, step.fixed] = 0
         self._errors = step.linear.solve(step.jacobian(new), loads)
         ranks = stepper.symbols.ranks
         self._misplaced += ranks.total(np.abs(self._errors) @ stepper.volumes)
         self._changed += ranks.dot(np.abs(enthalpy - start) + 1e-9 * np.abs(start), stepper.volumes)
+        if stepper.problem.initial_steady or stepper.problem.periodic:
+            # Such a run may not change at all, so its change from place to place counts too.
+            mean = ranks.dot(enthalpy, stepper.volumes) / ranks.sum(stepper.volumes)
+            self._changed += ranks.dot(np.abs(enthalpy - mean), stepper.volumes)
+
+    def _of_the_start(self, at: Point) -> Array:
+        """The errors of a steady state, which are all the cells'."""
+        stepper, step = self._stepper, self._stepper.heat_step
+        storing = np.array([for_ever(stepper.problem, stepper.time_step)])
+        at = step.closed(at | {stepper.equation.past[STORING]: storing})
+        loads = np.outer([0, -1], self._rate(self._upwinding, at))
+        loads[:, step.fixed] = 0
+        return step.linear.solve(step.jacobian(at), loads)
 
     def check(self) -> None:
         """Warn if the error is a large share of the change in enthalpy, over the run so far."""

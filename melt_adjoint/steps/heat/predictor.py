@@ -34,8 +34,11 @@ class FrontPredictor:
         heat = self._ranks.dot(np.abs(excess), self._capacity)
         self._boldness *= _CAUTION if heat > self._piled_before / 2 else 1
         self._piled_before = heat or np.inf
-        level = self._spill(level - (1 - self._boldness) * excess, piled, conduction)
-        return (1 - self._spill(1 - level, piled, conduction)) * molten
+        return self.spread(level - (1 - self._boldness) * excess, piled, conduction) * molten
+
+    def spread(self, level: Array, piled: Mask, conduction: Sparse) -> Array:
+        """From enthalpies over ``molten``, those once some nodes have passed on their excess."""
+        return 1 - self._spill(1 - self._spill(level, piled, conduction), piled, conduction)
 
     def _spill(self, level: Array, piled: Mask, conduction: Sparse) -> Array:
         """Pass what lies above a level of 1 on to the neighbours below it, until none overflows."""

@@ -11,8 +11,8 @@ from ...taping.operation import Operation
 from ...taping.operations import Integral, scalar_tangent
 from ...taping.values import Point, Symbol
 from ..extrapolation import weighted_sum
-from ..state import State
-from ..stepper import Stepper, on_tape
+from ..state import State, on_tape
+from ..stepper import Stepper
 
 #: Stands beside the sides' names for the sources in the volume.
 SOURCES = ""
@@ -25,15 +25,22 @@ def total_gain(stepper: Stepper, losses: ufl.Form) -> ufl.Form:
 
 
 def gain(stepper: Stepper, losses: ufl.Form) -> Integral | None:
-    """(time, step, temperature, solid fraction, flux) -> the heat flow in by some terms."""
+    """`gain_arguments` -> the heat flow in by some terms."""
     if losses.empty():
         return None
     symbols, equation = stepper.symbols, stepper.equation
     thermal = [equation.temperature, equation.solid_fraction, equation.flux]
     laws = {function: symbols.adopt(law) for function, law in equation.of_temperature.items()}
-    return Integral(
-        symbols, [symbols.time, symbols.step, *thermal], total_gain(stepper, losses), laws
-    )
+    inputs = [symbols.time, symbols.step, *thermal, *stepper.surroundings.symbols]
+    return Integral(symbols, inputs, total_gain(stepper, losses), laws)
+
+
+def gain_arguments(
+    stepper: Stepper, before: State, after: State, flux: fd.Function, length: float
+) -> list[Any]:
+    thermal = after.temperature, after.solid_fraction, flux
+    around = stepper.surroundings.values(before.fields, after.fields)
+    return [on_tape(after.time), on_tape(length), *thermal, *around]
 
 
 class HeatRates:
@@ -60,13 +67,13 @@ class HeatRates:
         self, before: State, after: State, flux: fd.Function, length: float
     ) -> dict[str, Any]:
         stepper, time, length = self._stepper, on_tape(after.time), on_tape(length)
-        arguments = time, length, after.temperature, after.solid_fraction, flux
+        arguments = gain_arguments(stepper, before, after, flux, length)
         flows = {name: gained(*arguments)[0] for name, gained in self._gains.items() if gained}
         if self._reactions:
-            advected = stepper.advect(time, length, before.enthalpy)
+            inputs = stepper.inputs_of_the_step(before, after, flux, time, length)
             unknowns = [after.enthalpy, *([] if after.flow is None else [after.flow])]
             for name, reaction in self._reactions.items():
-                (flows[name],) = reaction(time, length, advected, flux, *unknowns)
+                (flows[name],) = reaction(*inputs, *unknowns)
         return flows
 
 

@@ -12,12 +12,14 @@ from ...arrays import Array, Mask, add
 from ...linear.jacobian import Jacobian, LinearSolver
 from ...physics.equation import HeatEquation
 from ...physics.phase import PhaseLaw
+from ...physics.problem import Problem
 from ...taping.forms.assembly import Matrix
-from ...taping.forms.composition import Composition
 from ...taping.forms.implicit import Implicit
 from ...taping.nodal.functions import NodalFunction
 from ...taping.symbols import Symbols
 from ...taping.values import Point, Symbol
+from ..equipment.coupling import WithEquipment, composition
+from ..equipment.step import EquipmentStep
 from .linearisation import Linearisation
 from .newton import Newton
 
@@ -31,11 +33,15 @@ class _JacobianTerm(NamedTuple):
 
 
 class HeatStep(Implicit):
-    """One implicit step: (time, step, advected enthalpy, flux, Dirichlet values) -> enthalpy."""
+    """One implicit step: (time, step, advected enthalpy, flux, past, Dirichlet values) -> enthalpy.
+
+    The past stands for all in the equation's ``past``.
+    """
 
     def __init__(
         self,
         symbols: Symbols,
+        problem: Problem,
         equation: HeatEquation,
         law: PhaseLaw,
         volumes: Array,
@@ -56,11 +62,18 @@ class HeatStep(Implicit):
         self._potentials = set(equation.potentials)
         self._unordered = {equation.solid_fraction, *equation.of_temperature} - self._potentials
         dirichlet = symbols.variable("dirichlet")
+        clock, past = (
+            [symbols.time, symbols.step],
+            [symbols.adopt(f) for f in equation.past.values()],
+        )
+        self.equipment = None
+        if problem.circuit:
+            self.equipment = EquipmentStep(symbols, problem, equation, self.closures, clock + past)
         super().__init__(
             symbols,
-            [symbols.time, symbols.step, equation.advected, equation.flux, dirichlet],
+            [*clock, equation.advected, equation.flux, *past, dirichlet],
             {self._enthalpy: self.multiplier},
-            Composition(self.lagrangian, self.closures, symbols),
+            composition(self.lagrangian, self.closures, symbols, self.equipment),
             dirichlet,
             [*self.molten.inputs, *self._level.inputs],
         )
@@ -176,7 +189,10 @@ class HeatStep(Implicit):
     def _jacobian(self, at: Point, terms: list[_JacobianTerm]) -> Jacobian:
         lumped = [diagonal * term.slope for term in terms for diagonal in term.matrix.diagonals]
         couplings = [(matrix, term.slope) for term in terms for matrix in term.matrix.couplings]
-        return Jacobian(add([self._storage(at), *lumped]), couplings)
+        feedback = None
+        if isinstance(self.form, WithEquipment) and self.form.touches_the_body:
+            feedback = self.form.feedback(at, self.multiplier, self.fixed)
+        return Jacobian(add([self._storage(at), *lumped]), couplings, feedback)
 
     def _size(
         self, at: Point, jacobian: Jacobian, terms: list[_JacobianTerm], least: float, level: float

@@ -73,7 +73,7 @@ def converge(trials: Trials, levels: Levels, observer: Observer) -> Settled:
     while True:
         finer, times = levels.finer(ladder[-1]), outcomes[-1].times
         if _has_own_steps(case):
-            finer = paced(finer, case, times, outcomes[-1].roughness, 2 * (len(times) - 1))
+            finer = paced(finer, levels.fixed, times, outcomes[-1].roughness, 2 * (len(times) - 1))
         errors, end = _errors(outcomes, levels.fall), float(times[-1])
         is_last = not levels.is_affordable(finer, end)
         places = range(len(ladder) - 2 * (not is_last and levels.seconds(finer, end) < _QUICK))
@@ -146,7 +146,9 @@ def _paced(trials: Trials, levels: Levels) -> tuple[Discretisation, Outcome]:
         return level, outcome
     for _ in range(_PACINGS):
         times = outcome.times
-        level = paced(level, case, times, outcome.roughness, max(len(times) - 1, FIRST_STEPS))
+        level = paced(
+            level, levels.fixed, times, outcome.roughness, max(len(times) - 1, FIRST_STEPS)
+        )
         outcome = trials.run(level, Product(), None)
         if outcome.times[-1] > 0.6 * times[-1]:
             break

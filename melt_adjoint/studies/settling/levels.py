@@ -7,7 +7,7 @@ import numpy as np
 from ...cases.discretisation import Discretisation
 from ...steps.times import TimeGrid
 from ..effort import Effort
-from .pacing import fixed_instants
+from .instants import fixed_instants
 from .trials import Trials
 
 #: By dimension, the rough seconds that the work of one level may take.
@@ -22,10 +22,14 @@ class Levels:
 
     def __init__(self, trials: Trials) -> None:
         self._trials, self._case = trials, trials.loaded.case
-        self.given = given = Discretisation.of(self._case)
-        if self._case.accuracy:
-            self.given = replace(given, instants=tuple(fixed_instants(self._case)))
+        given = Discretisation.of(self._case)
+        #: The times at which a step ends on every level.
+        self.fixed = fixed_instants(self._case, {}) if self._case.accuracy else []
+        self.given = replace(given, instants=tuple(self.fixed)) if self.fixed else given
         builder, job = trials.job(self.given)
+        if self._case.accuracy and self._case.parameters:
+            self.fixed = fixed_instants(self._case, builder.tables)
+            self.given = replace(given, instants=tuple(self.fixed))
         self._nodes, self.dimension = job.stepper.space.dim(), job.stepper.problem.domain.dimension
         self._effort = Effort(
             self.dimension, builder.geometry.has_flow, job.stepper.solves_per_step

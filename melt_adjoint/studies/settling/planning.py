@@ -123,7 +123,7 @@ class PlanStudy:
         for _ in range(3 if self._case.accuracy else 0):
             run = self._trials.run(self._searched(level), Product(), found.schedule)
             count = max(len(run.times) - 1, FIRST_STEPS)
-            level = paced(level, self._case, run.times, run.roughness, count)
+            level = paced(level, self._levels.fixed, run.times, run.roughness, count)
             is_rough = len(run.times) < FIRST_STEPS / 3
             found = self._improved(level, None if is_rough else found.schedule)
             if found.schedule.times[-1] > 0.6 * run.times[-1]:

@@ -23,7 +23,7 @@ from ...control.receding_horizon import RecedingHorizon
 from ...control.schedule import Schedule
 from ...control.scheduler import Scheduler
 from ...control.shooting.follower import Follower
-from ...control.shooting.rollout import Stage
+from ...control.shooting.stage import Stage
 from ...errors import CoarseMeshWarning, InputError, LongStepWarning, SolveError
 from ...physics.domain import Domain
 from ...results.accuracy import FIGURES
@@ -35,6 +35,8 @@ from .pacing import Roughness
 _JOBS_KEPT = 24
 _NODES_KEPT = 300_000  # In all the jobs but the latest few.
 _NEAR_NOTHING = 1e-2  # Of its greatest size in the run. A smaller answer is judged as this large.
+#: Where, in a run, the temperatures of equipment and of a cycle are held besides the end.
+_ON_THE_WAY = np.array([0.25, 0.5, 0.75])
 
 
 class Trials:
@@ -119,16 +121,23 @@ class Trials:
                 f"{constraint.key}.{side(sign)}": excess
                 for constraint, sign, _, excess, _ in excesses(goal, history, run.history.tallies)
             }
-        figures = dict(answers)
+        problem, times = run.job.stepper.problem, history["time"]
+        # Each figure, with the answer or the column that it is a value of.
+        found = {name: (name, value) for name, value in answers.items()}
         if len(answers) == 1 and not (goal and (goal.is_timed or goal.catalogue.stops)):
             probes = [name for name in history if re.fullmatch(r"temperature_\d+", name)]
-            figures |= {name: float(history[name][-1]) for name in (*FIGURES, *probes)}
-        sizes = {}
-        for name, value in figures.items():
+            followed = [*problem.circuit.temperatures]
+            for name in (*FIGURES, *probes, *followed):
+                found[name] = name, float(history[name][-1])
+            for name in (*followed, *probes, "temperature_max") if problem.periodic else followed:
+                for time in times[-1] * _ON_THE_WAY:
+                    found[f"{name} at t = {time:g}"] = name, np.interp(time, times, history[name])
+        figures, sizes = {key: value for key, (_, value) in found.items()}, {}
+        for key, (name, value) in found.items():
             most = np.nanmax(np.abs(np.r_[0, history.get(name, ())]))
-            sizes[name] = max(abs(value), _NEAR_NOTHING * most)
+            sizes[key] = max(abs(value), _NEAR_NOTHING * most)
             if is_temperature(self._case, name):
-                sizes[name] = span
+                sizes[key] = span / 2 if problem.periodic else span
         return Outcome(history["time"], over, answers, figures, sizes, limits, roughness)
 
     def followed(

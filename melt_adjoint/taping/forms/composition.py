@@ -26,6 +26,13 @@ class Composition:
             s for s in dict.fromkeys(self.form.inputs + self.closures.inputs) if s not in used
         ]
 
+    @staticmethod
+    def sharing(other: "Composition") -> "Composition":
+        """A plain one, with all that another has compiled and remembered."""
+        plain = object.__new__(Composition)
+        plain.form, plain.closures, plain.inputs = other.form, other.closures, other.inputs
+        return plain
+
     def close(self, at: Point) -> Point:
         """The point, with the values of the closures that it lacks."""
         functions = self.closures.functions

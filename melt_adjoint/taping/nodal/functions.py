@@ -4,15 +4,17 @@ Firedrake's interpolation gives the same values, but takes a millisecond for eac
 Newton's method needs the phase law many times in every step.
 """
 
-from collections.abc import Callable, Iterable
+import operator
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 import ufl.classes as node
 from ufl.core.expr import Expr
 
-from ...arrays import Array, node_coordinates, read
+from ...arrays import Array, add, node_coordinates, read
 from ...calculus import Call, slope_of
 from ..symbols import Symbols, terminals
 from ..values import Point, Symbol, add_to, is_number
@@ -61,21 +63,29 @@ class NodalFunction:
         self.expression = expression
         self.inputs = terminals(expression)
         self._symbols = symbols
-        self._coordinates = node_coordinates(symbols.space.mesh())
+        self._coordinates = self._places()
         self._derivatives: dict[Symbol, NodalFunction | None] = {}
         self._slots: list[Any] = []
         self._leaves: list[list[tuple[int, Symbol, Any]]] = [[], []]
         self._programs: list[list[_Instruction]] = [[], []]
         self._compile(ExpressionGraph(expression))
         steady = [symbol for symbol in self.inputs if symbol not in symbols.variables]
+        self._varying = [symbol for symbol in self.inputs if symbol in symbols.variables]
+        self._latest: tuple[list[Any], Any] = [], None
         self._steady = symbols.memo(steady, lambda at: self._run(0, self._slots, at))
 
+    def _places(self) -> Array:
+        return node_coordinates(self._symbols.space.mesh())
+
     def __call__(self, at: Point) -> Array:
-        result = self._run(1, self._steady(at), at)[-1]
-        count = len(self._coordinates)
-        if isinstance(result, np.ndarray) and result.shape == (count,):
-            return result
-        return np.full(count, result, dtype=float)
+        steady, given = self._steady(at), [at[symbol] for symbol in self._varying]
+        read, result = self._latest
+        if not (read and read[0] is steady and all(map(operator.is_, read[1:], given))):
+            result, count = self._run(1, steady, at)[-1], len(self._coordinates)
+            if not (isinstance(result, np.ndarray) and result.shape == (count,)):
+                result = np.full(count, result, dtype=float)
+            self._latest = [steady, *given], result
+        return result
 
     def now(self, given: Point | None = None) -> Array:
         """The values for the time and variables given, and the parameters as they are now."""
@@ -86,7 +96,7 @@ class NodalFunction:
         if by not in self._derivatives:
             slope = slope_of(self.expression, by) if by in set(self.inputs) else node.Zero()
             vanishes = isinstance(slope, node.Zero)
-            self._derivatives[by] = None if vanishes else NodalFunction(slope, self._symbols)
+            self._derivatives[by] = None if vanishes else type(self)(slope, self._symbols)
         return self._derivatives[by]
 
     def _run(self, stage: int, slots: list[Any], at: Point) -> list[Any]:
@@ -120,11 +130,55 @@ class NodalFunction:
             stages.append(stage)
 
 
+def _shared(expression: Expr, symbols: Symbols) -> NodalFunction:
+    """The phase law is part of many operations, but is compiled and evaluated once for all."""
+    if (known := symbols.compiled.get(expression)) is None:
+        known = symbols.compiled[expression] = NodalFunction(expression, symbols)
+    return known
+
+
+class _NumberFunction(NodalFunction):
+    """An expression in numbers alone, which every rank works out once."""
+
+    def _places(self) -> Array:
+        return np.zeros((1, 0))
+
+
+class NumberFunctions:
+    """A vector of expressions in numbers alone, with its first derivatives."""
+
+    def __init__(self, expressions: Sequence[Expr], symbols: Symbols) -> None:
+        self._functions = [_NumberFunction(ufl.as_ufl(each), symbols) for each in expressions]
+        self.inputs = terminals(*(each.expression for each in self._functions))
+
+    def __len__(self) -> int:
+        return len(self._functions)
+
+    def __call__(self, at: Point) -> Array:
+        return np.concatenate([function(at) for function in self._functions])
+
+    def _slopes(self, at: Point, by: Symbol) -> Array | None:
+        slopes = [function.derivative(by) for function in self._functions]
+        return np.array([slope(at)[0] if slope else 0 for slope in slopes]) if any(slopes) else None
+
+    def tangent(self, at: Point, directions: Point) -> Array | None:
+        """None if it is zero."""
+        slopes = ((self._slopes(at, symbol), change) for symbol, change in directions.items())
+        parts = [slope * change for slope, change in slopes if slope is not None]
+        return add(parts) if parts else None
+
+    def adjoint(self, at: Point, weights: Array, wanted: Iterable[Symbol]) -> Point:
+        slopes = ((symbol, self._slopes(at, symbol)) for symbol in wanted)
+        return {
+            symbol: np.array([slope @ weights]) for symbol, slope in slopes if slope is not None
+        }
+
+
 class NodalMap:
     """Several outputs, each a `NodalFunction`, with their first and second derivatives."""
 
     def __init__(self, expressions: dict[Symbol, Expr], symbols: Symbols) -> None:
-        self.functions = {output: NodalFunction(e, symbols) for output, e in expressions.items()}
+        self.functions = {output: _shared(e, symbols) for output, e in expressions.items()}
         self.inputs = terminals(*expressions.values())
         self._ranks = symbols.ranks
 

@@ -85,7 +85,9 @@ class ExpressionGraph:
         self._add(expression)
 
     def _add(self, expression: Expr) -> int:
-        for part in scalar_parts(expression):
+        if expression in self._slots:
+            return self._slots[expression]
+        for part in scalar_parts(expression) if expression.ufl_operands else [expression]:
             if part in self._slots:
                 continue
             if isinstance(part, Call):

@@ -124,11 +124,23 @@ class Observable(ABC):
         return self(step) if exactly else self.surrogate(step)
 
     def view(self, step: StepOutputs, *, of_start: bool, share: float = 0.0) -> StepOutputs:
-        """The state at either end of a step, with the clock at this share of the step."""
+        """The state at either end of a step, with the clock at this share of the step.
+
+        With the clock within the step, it serves to integrate over that.
+        """
         step = step.whole
         (time,) = weighted_sum(self._symbols, [1.0, share - 1.0])(step.after.time, step.length)
         state = State(time, (step.before if of_start else step.after).fields)
+        if 0 < share < 1 and self.stepper.problem.circuit.channels:
+            state = State(time, {**state.fields, **self._mean_outlets(step)})
         return replace(step, after=state, is_start=of_start, viewed=step)
+
+    def _mean_outlets(self, step: StepOutputs) -> dict[str, Any]:
+        """Over the step. An outlet jumps with its flow, so those at the ends would lose heat."""
+        parts = step.after.substeps_from(step.before, step.length)
+        mean = weighted_sum(self._symbols, [part.weight for part in parts])
+        names = (channel.outlet.name() for channel in self.stepper.problem.circuit.channels)
+        return {name: mean(*(part.after[name] for part in parts))[0] for name in names}
 
     def values(self, step: StepOutputs) -> Array:
         return values_of(self(step))[self.nodes]

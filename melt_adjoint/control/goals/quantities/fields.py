@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from ....arrays import Array, node_coordinates, nodes_on
+from ....errors import InputError
 from ....physics.fields import present
+from ....steps.stepper import Stepper
 from ....taping.operations import Nodal, WeightedSum
 from ....taping.replay import Dual
 from .base import Observable, StepOutputs
@@ -90,6 +92,25 @@ class MeanTemperature(Temperature):
             self.sizes = np.sum(masses, axis=0)
         self._is_point = True
         super()._prepare()
+
+
+class EquipmentTemperature(Observable):
+    """That of a lump, or of a channel's outlet."""
+
+    is_level = True
+
+    def __init__(
+        self, name: str, stepper: Stepper, key: str, on: Any = None, at: Any = None
+    ) -> None:
+        if on is not None or at is not None:
+            place = "at" if on is None else "on"
+            raise InputError(f"{key}.{place}: '{name}' has only one temperature. Remove it.")
+        super().__init__(stepper, key)
+        self._name = name
+        self.allowed = {"is_temperature": True, "low": stepper.problem.absolute_zero}
+
+    def __call__(self, step: StepOutputs) -> Any:
+        return step.after[self._name]
 
 
 class TemperatureRate(FieldObservable):

@@ -36,7 +36,7 @@ class Power(Observable):
     def __call__(self, step: StepOutputs) -> Any:
         step = step.whole
         if self._region is not None:
-            terms = [self._held(*self._own(s.enthalpy))[0] for s in (step.before, step.after)]
+            terms = [self._held(self._own(s))[0] for s in (step.before, step.after)]
         else:
             terms = [rate for name, rate in step.heat_rates().items() if self._side in (None, name)]
         names = ["length", *map(str, range(len(terms)))]

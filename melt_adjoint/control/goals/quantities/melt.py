@@ -8,9 +8,9 @@ import numpy as np
 from ....arrays import Array
 from ....errors import InputError
 from ....steps.state import State
-from ....taping.operations import Nodal, Scalar
+from ....taping.operations import Scalar
 from .base import Observable, StepOutputs
-from .regional import RegionLaw, melts_in_stages, sensible_excess
+from .regional import OfState, RegionLaw, melts_in_stages, sensible_excess
 
 #: In a search, how much the heat outside the melting range counts: everywhere, and where it is
 #: nearest to that range.
@@ -40,7 +40,7 @@ class LiquidVolume(Observable):
         return self._ranks.dot(self.weights, 1 - solid), [-self.weights]
 
     def _solid(self, state: State) -> Any:
-        return state.solid_fraction if self._own is None else self._own.solid(state.enthalpy)[0]
+        return state.solid_fraction if self._own is None else self._own.solid(state)
 
 
 class SolidVolume(LiquidVolume):
@@ -61,12 +61,12 @@ class MeltedShare(LiquidVolume):
         self.weights = self.weights / self._ranks.sum(self.weights)
 
     def surrogate(self, step: StepOutputs) -> Any:
-        (excess,) = self._excess(step.after.enthalpy)
+        excess = self._excess(step.after)
         fields = [self.stepper.equation.solid_fraction, self.stepper.equation.enthalpy]
         return Scalar(self._symbols, fields, self._sloped)(self._solid(step.after), excess)[0]
 
     @cached_property
-    def _excess(self) -> Nodal:
+    def _excess(self) -> OfState:
         return sensible_excess(self.stepper) if self._own is None else self._own.excess
 
     def _sloped(self, solid: Array, excess: Array) -> tuple[float, list[Array]]:

@@ -9,7 +9,7 @@ import ufl
 from ufl.core.expr import Expr
 
 from ....errors import InputError, about
-from ....physics.equation import user_form
+from ....physics.forms import user_form
 from ....physics.heat import Variables
 from ....physics.states import StateVariable
 from ....steps.stepper import Stepper

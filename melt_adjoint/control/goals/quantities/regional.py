@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import ufl
@@ -10,6 +11,7 @@ from ufl.core.expr import Expr
 from ....physics.fields import Value
 from ....physics.phase import PhaseLaw
 from ....physics.problem import Problem
+from ....steps.state import State
 from ....steps.stepper import Stepper
 from ....taping.operations import Nodal
 
@@ -21,14 +23,22 @@ def _excess(law: PhaseLaw, enthalpy: Expr) -> Expr:
     return ufl.conditional(ufl.gt(law.melting_share, 0), outside / law.molten, 0)
 
 
-def sensible_excess(stepper: Stepper) -> Nodal:
-    """enthalpy -> that excess at each node. It gives a slope where the solid fraction has none."""
-    return _of_enthalpy(stepper, _excess(stepper.law, stepper.equation.enthalpy))
+def sensible_excess(stepper: Stepper) -> "OfState":
+    """That excess at each node. It gives a slope where the solid fraction has none."""
+    return OfState(stepper, _excess(stepper.law, stepper.equation.enthalpy))
 
 
-def _of_enthalpy(stepper: Stepper, field: Expr) -> Nodal:
-    symbols, enthalpy = stepper.symbols, stepper.equation.enthalpy
-    return Nodal(symbols, [enthalpy], {symbols.variable("field"): symbols.adopt(field)})
+class OfState:
+    """Call it with a state, for a field that follows from the enthalpy by the phase law."""
+
+    def __init__(self, stepper: Stepper, field: Expr) -> None:
+        symbols = stepper.symbols
+        inputs = {"enthalpy": stepper.equation.enthalpy, **stepper.law.history}
+        outputs: dict[Any, Expr] = {symbols.variable("field"): symbols.adopt(field)}
+        self._names, self._nodal = list(inputs), Nodal(symbols, list(inputs.values()), outputs)
+
+    def __call__(self, state: State) -> Any:
+        return self._nodal(*(state[name] for name in self._names))[0]
 
 
 def melts_in_stages(problem: Problem) -> bool:
@@ -37,7 +47,7 @@ def melts_in_stages(problem: Problem) -> bool:
 
 
 class RegionLaw:
-    """Operations from the enthalpy to fields for the part of each node that is in some ``cells``.
+    """Fields of a state, for the part of each node that is in some ``cells``.
 
     A node's enthalpy is the mean of its materials'. Each has what its own law gives at the node's
     temperature, and those that are at their melting point share the rest.
@@ -59,17 +69,17 @@ class RegionLaw:
         }
 
     @cached_property
-    def enthalpy(self) -> Nodal:
+    def enthalpy(self) -> OfState:
         if len(self._parts) == 1:
-            return _of_enthalpy(self._stepper, self._enthalpy)
+            return OfState(self._stepper, self._enthalpy)
         return self._mean(lambda law, own: own)
 
     @cached_property
-    def solid(self) -> Nodal:
+    def solid(self) -> OfState:
         return self._mean(lambda law, own: law.solid_fraction(own))
 
     @cached_property
-    def excess(self) -> Nodal:
+    def excess(self) -> OfState:
         return self._mean(_excess)
 
     @cached_property
@@ -86,7 +96,7 @@ class RegionLaw:
             least + rest * ufl.conditional(ufl.gt(room, 0), gap / room, 1) for least, gap in ranges
         ]
 
-    def _mean(self, of: Callable[[PhaseLaw, Expr], Expr]) -> Nodal:
+    def _mean(self, of: Callable[[PhaseLaw, Expr], Expr]) -> OfState:
         own, shares = self._own_enthalpies, self._shares.items()
         mean = sum(share * of(self._parts[i].law, own[i]) for i, share in shares)
-        return _of_enthalpy(self._stepper, mean)
+        return OfState(self._stepper, mean)

@@ -1,0 +1,1 @@
+"""Lumps and channels, solved together with the body."""
