@@ -9,7 +9,7 @@ import pytest
 from support import ROOT, extended, long
 
 DEMOS = sorted(path for path in (ROOT / "demos").glob("*.py") if path.stem != "common")
-SLOW = ("gallium", "plain_firedrake", "upright_front")
+SLOW = ("gallium", "least_bill", "plain_firedrake", "upright_front")
 
 
 @pytest.mark.parametrize(

@@ -9,10 +9,13 @@ from support import cli, formula, long, on_ranks, real, settings, split, taping
 
 from melt_adjoint import (
     Boundary,
+    Channel,
     Controller,
+    Freezing,
     Input,
     InputError,
     Limit,
+    Lump,
     Material,
     Problem,
     Scheduler,
@@ -23,11 +26,14 @@ from melt_adjoint import (
 )
 from melt_adjoint.control.goals.front import Front
 from melt_adjoint.control.goals.quantities.plateau import _Lag
+from melt_adjoint.control.shooting.cycle import Cycle
 from melt_adjoint.control.variables.actuator import Actuate
+from melt_adjoint.steps.equipment.step import EquipmentStep
 from melt_adjoint.steps.flow.step import FlowStep
 from melt_adjoint.steps.heat.pullback import PullBack
 from melt_adjoint.steps.heat.rates import _Reaction
 from melt_adjoint.steps.heat.step import HeatStep
+from melt_adjoint.steps.phase_history import _LeastOfEachBody
 from melt_adjoint.taping.chain import Chain
 from melt_adjoint.taping.operations import Integral, Nodal, Projection, Scalar, WeightedSums
 from melt_adjoint.taping.quadrature.means import Mean
@@ -126,6 +132,48 @@ def past_the_plateau():
     return Scheduler(stepper, Target(minimise="energy"), inputs=[heat], limits=limits)
 
 
+@cache
+def tank_and_loop(**start):
+    mesh = fd.UnitSquareMesh(4, 3)
+    heater, flow = (Input(mesh, name, minimum=0, maximum=9) for name in ("heater", "flow"))
+    tank = Lump(mesh, "tank", capacity=0.1, temperature=0, source=heater.value)
+    loop = Channel(
+        mesh, "loop", mass_flow=flow.value, heat_capacity=1, inlet=tank.value, direction=(0, 1)
+    )
+    problem = Problem(
+        mesh,
+        material=Material(solidus=0, liquidus=0.5, freezing=Freezing(solidus=-0.1, liquidus=0.4)),
+        boundaries={
+            1: Boundary(heat_transfer=5, ambient=loop.value),
+            2: Boundary(temperature=-0.1),
+        },
+        equipment=[tank, loop],
+        initial_temperature=-0.1,
+        **start,
+    )
+    limits = [Limit("outlet_loop", maximum=1), Limit("tank", minimum=0.5, when="end")]
+    target = Target(minimise="energy")
+    return Scheduler(Stepper(problem, 0.1), target, inputs=[heater, flow], limits=limits)
+
+
+def repeating():
+    return tank_and_loop(periodic=True)
+
+
+@cache
+def nucleating():
+    mesh = fd.IntervalMesh(8, 1.0)
+    air = Input(mesh, "air", minimum=-9, maximum=-3)
+    sides = {1: Boundary(heat_transfer=1, ambient=air.value)}
+    problem = Problem(
+        mesh, material=Material(supercooling=2), boundaries=sides, initial_temperature=0.3
+    )
+    limits = [Limit("melted_share", maximum=0.5)]
+    return Scheduler(
+        Stepper(problem, 0.1), Target(minimise="heat_removed"), inputs=[air], limits=limits
+    )
+
+
 def cavity():
     material = Material(viscosity=1, expansion=1e3)
     problem = Problem(
@@ -167,6 +215,8 @@ def findings(job):
         *((job, 1) for job in ("own_terms", "cold_current", "oven", "conveyor")),
         *(long(job, 1) for job in ("flow_by_adjoint", "flow_by_tangents", "own_quantities")),
         long("past_the_plateau", 1),
+        ("tank_and_loop", 1),
+        *(long(job, 2) for job in ("repeating", "nucleating")),
         *(long(job, 2) for job in ("cold_current", "oven", "conveyor", "own_quantities")),
     ],
 )
@@ -193,6 +243,9 @@ def test_right_slopes_pass_where_something_melts(job, ranks):
         *(long(own_quantities, Projection, way, 0.9) for way in ("tangent", "adjoint")),
         *(long(oven, HeatStep, "solve_tangent", factor) for factor in (0.9, 0)),
         *(long(past_the_plateau, _Lag, way, 0.9) for way in ("tangent", "adjoint")),
+        *(long(tank_and_loop, EquipmentStep, way, 0.9) for way in ("tangent", "adjoint")),
+        *(long(nucleating, _LeastOfEachBody, way, 0.5) for way in ("tangent", "adjoint")),
+        long(repeating, Cycle, "_slopes", 0.9),
         long(oven, Nodal, "tangent", 0.9),
         long(oven, _Reaction, "tangent", 0.9),
         long(oven, _Reaction, "adjoint", 0.9),

@@ -8,9 +8,12 @@ from support import formula, long, on_ranks, split, taping
 
 from melt_adjoint import (
     Boundary,
+    Channel,
     Curve,
+    Freezing,
     Input,
     Limit,
+    Lump,
     Material,
     Phases,
     Problem,
@@ -19,7 +22,8 @@ from melt_adjoint import (
     Target,
     march,
 )
-from melt_adjoint.control.shooting.rollout import Output, Rollout, Stage, Trajectory
+from melt_adjoint.control.shooting.rollout import Output, Rollout
+from melt_adjoint.control.shooting.stage import Stage, Trajectory
 from melt_adjoint.control.variables.control_space import ControlSpace
 from melt_adjoint.control.variables.parameterisation import TimeParameterisation
 from melt_adjoint.steps.heat.rates import HeatRates
@@ -85,6 +89,84 @@ def buoyancy(mesh, wall, pull):
     )
 
 
+def equipment(mesh, flow, heater, transfer, capacity, inlet, **start):
+    tank = Lump(
+        mesh, "tank", capacity=0.05, temperature=1, source=20 * heater, conductance=flow, ambient=0
+    )
+    bead = Lump(mesh, "bead", capacity=0.01, temperature=0, conductance=transfer, at=[0.2, 0.3])
+    loop = Channel(
+        mesh, "loop", mass_flow=-flow, heat_capacity=3, inlet=tank.value, direction=(0, 1)
+    )
+    drain = Channel(
+        mesh,
+        "drain",
+        mass_flow=capacity,
+        heat_capacity=1,
+        inlet=loop.outlet - inlet,
+        direction=(1, 0),
+    )
+    sides = {
+        1: Boundary(heat_transfer=9 * flow**0.8, ambient=loop.value),
+        2: Boundary(
+            heat_transfer=Curve(lambda T: transfer * (1 + (T - tank.value) ** 2)),
+            ambient=tank.value,
+        ),
+        3: Boundary(heat_transfer=transfer, ambient=drain.value),
+    }
+    parts = [tank, bead, loop, drain]
+    return Problem(mesh, boundaries=sides, equipment=parts, initial_temperature=-0.1, **start)
+
+
+def steady_start(mesh, flow, heater, transfer, capacity, inlet):
+    return equipment(mesh, flow, heater / 9, transfer, capacity, inlet, initial_steady=True)
+
+
+def hysteresis(mesh, wall, low, latent):
+    freezing = Freezing(solidus=-0.4 * low, liquidus=0.1)
+    swing = lambda t: 3 * wall * fd.cos(60 * t)  # noqa: E731
+    return Problem(
+        mesh,
+        material=Material(
+            conductivity=Phases(2, 1),
+            latent_heat=latent,
+            solidus=0,
+            liquidus=0.3,
+            freezing=freezing,
+        ),
+        boundaries={1: Boundary(temperature=swing)},
+        initial_temperature=0.1,
+    )
+
+
+def supercooling(mesh, air, depth):
+    cooled = Boundary(heat_transfer=formula("2 + y", mesh), ambient=-3 * air)
+    material = Material(supercooling=depth)
+    return Problem(mesh, material=material, boundaries={1: cooled}, initial_temperature=0.2)
+
+
+def food(mesh, water, point, air):
+    parts = {"water": 0.6 + water / 9, "protein": 0.2, "fat": 0.08, "freezing_point": -point}
+    return Problem(
+        mesh,
+        units="SI-celsius",
+        material=Material.of_food(parts, units="SI-celsius", density=1e-4),
+        boundaries={1: Boundary(heat_transfer=20, ambient=-20 * air)},
+        initial_temperature=1,
+    )
+
+
+def pumped_cavity(mesh, flow, pull):
+    pipe = Channel(mesh, "pipe", mass_flow=flow, heat_capacity=5, inlet=2, direction=(0, 1))
+    return Problem(
+        mesh,
+        material=Material(viscosity=1, expansion=1e3),
+        gravity=(0, -pull),
+        boundaries={1: Boundary(heat_transfer=20, ambient=pipe.value), 4: Boundary(slip=True)},
+        equipment=[pipe],
+        initial_temperature=0.1,
+    )
+
+
 def worst_slope_error(kind):
     """Of the last temperatures and heat flows, along a random change of all the values."""
     make, mesh = globals()[kind], fd.UnitSquareMesh(7, 6)
@@ -142,7 +224,10 @@ def worst_slope_error(kind):
     [
         *[(kind, 1) for kind in ("surfaces", "properties", "speed")],
         ("surfaces", 2),
+        ("equipment", 1),
         long("curves", 1),
+        *[long(kind, 2) for kind in ("equipment", "steady_start", "hysteresis", "supercooling")],
+        *[long(kind, 2) for kind in ("food", "pumped_cavity")],
         long("buoyancy", 1),
         *[long(kind, 2) for kind in ("properties", "curves", "speed", "buoyancy")],
     ],

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.integrate import quad
 from scipy.optimize import brentq
-from support import ROOT, cli, long, on_ranks, record, split
+from support import ROOT, cli, extended, long, on_ranks, record, split
 
 from melt_adjoint import (
     Boundary,
@@ -336,7 +336,13 @@ def test_any_number_may_have_a_unit():
     assert (case.limit[0].max, case.limit[1].min) == (2000, 0.5)
 
 
-@pytest.mark.parametrize("name", [n if n in ("beef", "steel-316L") else long(n) for n in LIBRARY])
+def speed_of(name):
+    """One of each kind is quick, and the many that are alike are left to the longest tests."""
+    is_alike = "kind" in LIBRARY[name] and name not in ("cod", "HDPE", "Rubitherm-SP58")
+    return name if name in ("beef", "steel-316L") else (extended if is_alike else long)(name)
+
+
+@pytest.mark.parametrize("name", [speed_of(name) for name in LIBRARY])
 def test_each_material_of_the_library_melts_within_its_range_without_a_warning(name):
     low, high = LIBRARY[name]["range"]
     problem = Problem(
@@ -348,7 +354,9 @@ def test_each_material_of_the_library_melts_within_its_range_without_a_warning(n
     )
     *_, last = march(Stepper(problem, 1e5), 3e5)
     assert last.state.temperature.dat.data_ro == pytest.approx(high, abs=0.1)
-    assert last.state.solid_fraction.dat.data_ro.max() == (name in ("aluminium", "copper"))
+    kind = LIBRARY[name].get("kind")
+    stays = name in ("aluminium", "copper") or kind in ("insulation", "packaging", "fluid")
+    assert last.state.solid_fraction.dat.data_ro.max() == stays
 
 
 def test_the_command_lists_the_materials_and_shows_one():
@@ -356,3 +364,26 @@ def test_the_command_lists_the_materials_and_shows_one():
     assert (status, len(listed.splitlines())) == (0, len(LIBRARY) + 2)
     assert "Source: Kim" in cli("materials", "316l")[1]
     assert cli("materials", "unobtainium")[0] == 2
+
+
+def test_the_command_searches_by_word_and_by_temperature_and_draws(tmp_path):
+    status, listed = cli("materials", "salt", "hydrate", "--melts", "55:60")
+    names = [line.split()[0] for line in listed.splitlines()[1:-1]]
+    assert status == 0
+    assert {"ClimSel-C58", "Rubitherm-SP58"} <= set(names)
+    assert not {"Rubitherm-SP50", "Axiotherm-ATP60"} & set(names)
+    assert cli("materials", "--melts", "warm")[0] == 2
+    assert cli("materials", "Rubitherm-SP58", "cod", "--plot", tmp_path / "two.png")[0] == 0
+    assert (tmp_path / "two.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_library_has_measured_storage_materials_from_cold_to_hot():
+    entries = [each for each in LIBRARY.values() if each.get("kind", "").startswith("storage")]
+    middles = []
+    for entry in entries:
+        heating, cooling = (np.array(e["melted_share"]).T for e in (entry, entry["freezing"]))
+        assert -0.5 < np.interp(0.5, *heating[::-1]) - np.interp(0.5, *cooling[::-1]) < 8
+        middles.append(np.interp(0.5, *heating[::-1]) - 273.15)
+    assert len(middles) >= 25
+    assert np.diff(np.sort([-20, *middles, 80])).max() < 8
+    assert all(entry["source"] for entry in LIBRARY.values())

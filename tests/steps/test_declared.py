@@ -141,7 +141,7 @@ def tangent_error():
     def fresh(change):
         flux, *carried, number = (dual.moved(change).values for dual in duals)
         a.assign(number[0])
-        before = stepper.state_from(0.0, dict(zip(names, carried, strict=True)))
+        before = stepper.states.from_values(0.0, dict(zip(names, carried, strict=True)))
         return stepper.advance(before, fd.Function(stepper.space, val=flux))
 
     errors = []
