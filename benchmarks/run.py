@@ -18,6 +18,7 @@ from flows import cube, flow_gradient, gallium, lively_cube
 from measure import REPEATS, Run, gradient_times, import_firedrake, process, replay_of, run
 from plans import many_steps, many_variables, optimisers
 from refinement import refined_example_2, refined_pool_2d, refined_pool_3d
+from stores import lauric_acid, octadecane, slow_store
 
 from melt_adjoint.cases.load import built_in_cases
 
@@ -182,6 +183,9 @@ PARTS = (
     flow_gradient,
     cube,
     lively_cube,
+    octadecane,
+    lauric_acid,
+    slow_store,
 )
 
 if __name__ == "__main__":
