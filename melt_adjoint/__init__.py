@@ -22,11 +22,12 @@ if TYPE_CHECKING:
     from .control.scheduler import Scheduler as Scheduler
     from .control.variables.inputs import Input as Input, Unknown as Unknown
     from .physics.boundary import Boundary as Boundary
+    from .physics.by_phase import Phases as Phases
     from .physics.curves import Curve as Curve
     from .physics.domain import Domain as Domain
     from .physics.equipment import Channel as Channel, Lump as Lump
     from .physics.freezing import Freezing as Freezing
-    from .physics.material import Material as Material, Phases as Phases
+    from .physics.material import Material as Material
     from .physics.problem import Problem as Problem
     from .physics.records import Table as Table
     from .physics.states import StateVariable as StateVariable
@@ -53,7 +54,7 @@ _HOMES = {
     "Lump": "physics.equipment",
     "Material": "physics.material",
     "PenaltyController": "control.penalty.controller",
-    "Phases": "physics.material",
+    "Phases": "physics.by_phase",
     "Problem": "physics.problem",
     "Quantity": "control.goals.questions",
     "Scheduler": "control.scheduler",

@@ -40,6 +40,14 @@ def _assembler(form: Any, **options: Any) -> Any:
     return assembler
 
 
+def translate(mesh: fd.MeshGeometry, shift: Sequence[float]) -> None:
+    """Move a mesh, and also the points from which a refinement of it starts."""
+    mesh.coordinates.dat.data_with_halos[:] += shift
+    points = mesh.topology_dm.getCoordinatesLocal()
+    points.array[:] += np.tile(shift, points.getLocalSize() // len(shift))
+    mesh.topology_dm.setCoordinatesLocal(points)
+
+
 def some_cells(mesh: fd.MeshGeometry, chosen: NDArray[np.bool_]) -> op2.Subset:
     return op2.Subset(mesh.cell_set, np.flatnonzero(chosen))
 

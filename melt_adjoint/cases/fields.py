@@ -8,10 +8,10 @@ import ufl
 
 from ..arrays import Array
 from ..errors import InputError, about
+from ..physics.by_phase import Phases
 from ..physics.curves import Curve
 from ..physics.domain import Domain
 from ..physics.heat import Variables
-from ..physics.material import Phases
 from ..physics.records import RecordedFlux, Table
 from ..readers.logs.curve import read_curve
 from ..readers.logs.log import Log

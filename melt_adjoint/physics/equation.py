@@ -10,12 +10,13 @@ from ufl.core.expr import Expr
 
 from ..calculus import Tame, depends_on, substitute
 from . import advection, heat
+from .by_phase import Phases, by_phase
 from .curves import Curve, at
 from .exchanges import Exchanges, LoadRule, PointRule, mean_by
 from .fields import present
 from .flow import FlowEquation
 from .forms import total
-from .material import Material, Phases, by_phase
+from .material import Material
 from .phase import PhaseLaw
 from .problem import Problem
 from .regions import MaterialRegion

@@ -14,9 +14,10 @@ from ufl.core.expr import Expr
 
 from ..calculus import Root, substitute, unknown
 from ..upstream import Space
+from .by_phase import Phases
 from .fields import Value
 from .freezing import Freezing
-from .material import Material, Phases
+from .material import Material
 from .phase import PhaseLaw
 
 #: The name, in a state, of how far below its usual temperature each node would freeze.

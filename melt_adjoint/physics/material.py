@@ -5,34 +5,20 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 from ufl.core.expr import Expr
 
 from ..errors import InputError, RangeError
+from .by_phase import Phases, by_phase
 from .curves import Curve, at, heat_capacity_of, melting_ends, primitive
 from .fields import Field, Value, number, present
 from .food import food_properties
 from .freezing import Freezing
+from .library.entries import properties_of
 
 _ONE = float("1")  # An object of its own, by which a default is told from a 1 that was given.
-
-
-class Phases(NamedTuple):
-    """A property that differs between the solid and the liquid.
-
-    Args:
-        solid: Its value or `Curve` in the solid.
-        liquid: Its value or `Curve` in the liquid.
-    """
-
-    solid: Any
-    liquid: Any
-
-
-def by_phase(value: Any) -> Phases:
-    return value if isinstance(value, Phases) else Phases(value, value)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,8 +72,6 @@ class Material:
         Returns:
             The material, in those units.
         """
-        from .library.entries import properties_of  # It needs `Phases`.
-
         return cls(**properties_of(name, units, changes), units=units)
 
     @classmethod

@@ -13,9 +13,10 @@ import ufl
 from ufl import conditional, gt, lt
 from ufl.core.expr import Expr
 
+from .by_phase import Phases
 from .curves import Curve, primitive
 from .fields import Value, present
-from .material import Material, Phases
+from .material import Material
 
 
 def corner(x: Expr, bend: Value | None) -> Expr:

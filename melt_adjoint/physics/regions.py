@@ -12,11 +12,12 @@ from pyadjoint import no_annotations
 from ufl.core.expr import Expr
 
 from ..errors import InputError, InputWarning
+from .by_phase import Phases, by_phase
 from .curves import Curve
 from .domain import Domain, Part
 from .fields import GivenField, Value, present
 from .given import GivenData
-from .material import Material, Phases, by_phase
+from .material import Material
 from .units import warn_of_other_unit
 
 

@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 from ...errors import InputError
+from ...physics.by_phase import Phases
 from ...physics.curves import Curve
 from ...physics.fields import present
-from ...physics.material import Phases
 from ...steps.given.checks import FieldCheck
 from ...steps.stepper import Stepper
 from ..goals.target import Target

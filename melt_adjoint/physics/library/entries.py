@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError, suggestion
+from ..by_phase import Phases
 from ..curves import Curve
 from ..food import food_properties
 from ..freezing import Freezing
-from ..material import Phases
 from ..units import absolute_zero
 from . import ABOUT, LIBRARY, library_name
 

@@ -64,10 +64,7 @@ def box(
         raise InputError(f"mesh.origin: the radius starts at {origin[0]:g}. Give 0 or more.")
     mesh = make(*cells, *size, comm=comm)
     if any(origin):
-        mesh.coordinates.dat.data_with_halos[:] += origin
-        points = mesh.topology_dm.getCoordinatesLocal()  # A refinement starts from these.
-        points.array[:] += np.tile(origin, points.getLocalSize() // dimension)
-        mesh.topology_dm.setCoordinatesLocal(points)
+        upstream.translate(mesh, origin)
     return Domain(mesh, boundaries=sides, axisymmetric=axisymmetric)
 
 
