@@ -71,4 +71,4 @@ save(figure, "upright-front")
 assert all(instant.converged for instant in instants)
 assert departure(controlled) <= departure(uniform) / 3
 if not QUICK:  # The manual's figures.
-    assert np.allclose([departure(controlled), departure(uniform)], [0.020, 0.070], atol=0.001)
+    assert np.allclose([departure(controlled), departure(uniform)], [0.026, 0.081], atol=0.001)

@@ -145,7 +145,7 @@ def tank_and_loop(**start):
         material=Material(solidus=0, liquidus=0.5, freezing=Freezing(solidus=-0.1, liquidus=0.4)),
         boundaries={
             1: Boundary(heat_transfer=5, ambient=loop.value),
-            2: Boundary(temperature=-0.1),
+            2: Boundary(temperature=lambda t: fd.cos(21 * t) - 0.3),
         },
         equipment=[tank, loop],
         initial_temperature=-0.1,
