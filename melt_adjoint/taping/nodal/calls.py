@@ -14,7 +14,6 @@ from ..quadrature.intervals import INTERVALS, Interval, exactly
 _MOST_STEPS = 200
 _NEWTON_STEPS = 8  # After so many, every other step halves the bracket.
 _TOLERANCE = 1e-11
-_NEAR = 10  # In units of the scale.
 # A grid's interval is halved while the formula bends by the first share of its value there, or may
 # have a peak of the second between the samples; but only so often, and so many at a time.
 _BENT, _HIDDEN, _MOST_HALVINGS, _MOST_HALVED = 1e-5, 0.02, 30, 100_000
@@ -167,12 +166,7 @@ class _RootFinder:
         """A law and each of its slopes ask for the same root in turn."""
         key = [np.asarray(operand).tobytes() for operand in operands]
         if self._latest is None or self._latest[0] != key:
-            guess, *rest = operands
-            # The last roots are the better guess: a step's trials lie close together.
-            if self._latest is not None and self._latest[1].shape == np.shape(guess):
-                is_near = np.abs(self._latest[1] - guess) < _NEAR * rest[0]
-                guess = np.where(is_near, self._latest[1], guess)
-            self._latest = key, self._solve(guess, *rest)
+            self._latest = key, self._solve(*operands)
         return self._latest[1]
 
     def _solve(self, guess: Array, *operands: Any) -> Array:
