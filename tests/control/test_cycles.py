@@ -1,5 +1,8 @@
 """Runs that repeat themselves, and steady states."""
 
+import gc
+import weakref
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -135,6 +138,16 @@ def test_a_body_that_only_gains_heat_has_no_cycle():
     problem = Problem(fd.IntervalMesh(4, 1.0), boundaries=sides, periodic=True)
     with pytest.raises(SolveError, match="as much heat can leave as comes in"):
         list(march(Stepper(problem, 0.5), 1.0))
+
+
+def test_a_remembered_cycle_does_not_keep_its_stepper_alive():
+    sides = {1: Boundary(heat_transfer=1, ambient=1)}
+    stepper = Stepper(Problem(fd.IntervalMesh(4, 1.0), boundaries=sides, periodic=True), 0.5)
+    assert next(march(stepper, 1.0)).cycles > 0
+    alive = weakref.ref(stepper)
+    del stepper
+    gc.collect()
+    assert alive() is None
 
 
 TARIFF = LUMP | {

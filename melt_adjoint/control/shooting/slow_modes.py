@@ -1,5 +1,6 @@
 """The parts of a state that a cycle hands on, as one vector, and the few modes that it keeps."""
 
+import weakref
 from collections.abc import Mapping, Sequence
 from itertools import combinations_with_replacement
 
@@ -24,7 +25,8 @@ class StateVector:
 
     def __init__(self, stepper: Stepper) -> None:
         symbols, problem = stepper.symbols, stepper.problem
-        self.ranks, self._stepper = symbols.ranks, stepper
+        # Modes are remembered for as long as their stepper lives, so they must not keep it alive.
+        self.ranks, self._stepper = symbols.ranks, weakref.proxy(stepper)
         self.names = [name for name in stepper.carried if name not in problem.states]
         capacity = NodalFunction(symbols.adopt(stepper.law.solid_capacity), symbols).now()
         heats = stepper.volumes * capacity
