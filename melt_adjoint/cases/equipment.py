@@ -7,12 +7,10 @@ from ..errors import InputError
 from ..physics.domain import Domain
 from ..physics.equipment import Channel, Lump
 from ..physics.library import heat_capacity_of_fluid
-from ..physics.units import absolute_zero
+from ..physics.units import ROOM_TEMPERATURE, absolute_zero
 from . import schema
 from .dimensions import kind_in
 from .fields import Fields
-
-_ROOM = 293.15
 
 
 def equipment_of(case: schema.Case, domain: Domain, fields: Fields) -> list[Lump | Channel]:
@@ -59,4 +57,4 @@ def _start(case: schema.Case, name: str) -> Any:
         return case.initial.temperature
     if not (case.starts_steady or case.time.periodic):
         raise InputError(f"lumps.{name}.temperature: missing. Say where it starts.")
-    return 0.0 if case.units == "none" else _ROOM + absolute_zero(case.units)
+    return 0.0 if case.units == "none" else ROOM_TEMPERATURE + absolute_zero(case.units)

@@ -24,11 +24,9 @@ from .material import Material
 from .regions import MaterialRegion, read_by_region, read_contacts, read_regions
 from .sides import controlled_sides, read_sides, refuse_on_the_axis
 from .states import StateVariable, by_name
-from .units import warn_of_other_unit
+from .units import ROOM_TEMPERATURE, warn_of_other_unit
 
 ByRegion: TypeAlias = Field | Mapping[Part | None, Field]
-
-_ROOM = 293.15
 
 
 class Problem:
@@ -120,7 +118,9 @@ class Problem:
         if is_guess and units == "SI":  # Radiation has no slope at 0 K.
             given = initial_temperature
             given = dict(given) if isinstance(given, Mapping) else {None: given}
-            initial_temperature = given | {None: _ROOM if given.get(None) is None else given[None]}
+            initial_temperature = given | {
+                None: ROOM_TEMPERATURE if given.get(None) is None else given[None]
+            }
 
         self.initial = read_by_region(
             data, "initial", temperature=initial_temperature, solid_fraction=initial_solid_fraction

@@ -8,6 +8,9 @@ from ..errors import InputError, InputWarning, suggestion
 #: The temperature of absolute zero in each system.
 ABSOLUTE_ZERO = {"none": -math.inf, "SI": 0.0, "SI-celsius": -273.15}
 
+#: In kelvin. The search for a steady or periodic start begins here, if it is given no other.
+ROOM_TEMPERATURE = 293.15
+
 
 def absolute_zero(units: str) -> float:
     if units not in ABSOLUTE_ZERO:
