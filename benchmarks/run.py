@@ -13,6 +13,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from blocks import block_command, flux_at_every_node, two_footprints
 from checked import carton, checked_thaw, six_ranges
+from design import box, layout_scaling, straight_fins, sweep
 from figures import FOLDER, HERE, OUT, Figure, ratio
 from flows import cube, flow_gradient, gallium, lively_cube
 from measure import REPEATS, Run, gradient_times, import_firedrake, process, replay_of, run
@@ -186,6 +187,10 @@ PARTS = (
     octadecane,
     lauric_acid,
     slow_store,
+    box,
+    sweep,
+    layout_scaling,
+    straight_fins,
 )
 
 if __name__ == "__main__":

@@ -27,6 +27,10 @@ def _kind(annotation: Any, notes: list[Any]) -> str:
         return _kind(parts[0], list(parts[1:]))
     if origin is typing.Literal:
         return " or ".join(json.dumps(part) for part in parts)
+    if origin is list and _section_in(parts[0]):
+        fields = parts[0].model_fields.items()
+        keys = (f"`{key}`{'' if field.is_required() else ' (optional)'}" for key, field in fields)
+        return f"a list of tables, each with {', '.join(keys)}"
     if origin is list:
         return f"a list, each {_kind(parts[0], [])}"
     return _WORDS.get(origin or annotation) or _kind(parts[0], [])

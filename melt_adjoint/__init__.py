@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from .physics.domain import Domain as Domain
     from .physics.equipment import Channel as Channel, Lump as Lump
     from .physics.freezing import Freezing as Freezing
+    from .physics.layout import Layout as Layout
     from .physics.material import Material as Material
     from .physics.problem import Problem as Problem
     from .physics.records import Table as Table
@@ -37,7 +38,7 @@ if TYPE_CHECKING:
     from .results.history import History as History
     from .results.stored import open_run as open_run
     from .steps.stepper import Stepper as Stepper
-    from .studies.run import fit as fit, run as run, verify as verify
+    from .studies.run import fit as fit, run as run, sweep as sweep, verify as verify
 
 _HOMES = {
     "Boundary": "physics.boundary",
@@ -50,6 +51,7 @@ _HOMES = {
     "Freezing": "physics.freezing",
     "History": "results.history",
     "Input": "control.variables.inputs",
+    "Layout": "physics.layout",
     "Limit": "control.goals.limits",
     "Lump": "physics.equipment",
     "Material": "physics.material",
@@ -71,6 +73,7 @@ _HOMES = {
     "read_mesh": "readers.meshes.read",
     "read_table": "readers.tables",
     "run": "studies.run",
+    "sweep": "studies.run",
     "verify": "studies.run",
     "with_contacts": "readers.meshes.contacts",
 }

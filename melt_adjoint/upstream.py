@@ -20,6 +20,8 @@ from numpy.typing import NDArray
 from pyadjoint import Block, Tape
 from pyadjoint.overloaded_type import FloatingType
 from pyop2 import op2
+from ufl.algorithms.apply_derivatives import CoordinateDerivativeRuleset
+from ufl.classes import CellAvg, FacetAvg, Zero
 from ufl.core.expr import Expr
 
 __all__ = ["plex_from_cell_list"]
@@ -46,6 +48,11 @@ def translate(mesh: fd.MeshGeometry, shift: Sequence[float]) -> None:
     points = mesh.topology_dm.getCoordinatesLocal()
     points.array[:] += np.tile(shift, points.getLocalSize() // len(shift))
     mesh.topology_dm.setCoordinatesLocal(points)
+
+
+def make_writable(function: fd.Function) -> None:
+    """A relabelled mesh's coordinates are a read-only view, in which no halo can be filled."""
+    function.dat._data.setflags(write=True)
 
 
 def some_cells(mesh: fd.MeshGeometry, chosen: NDArray[np.bool_]) -> op2.Subset:
@@ -94,11 +101,31 @@ def is_scheduled(tape: Tape) -> bool:
     return tape._checkpoint_manager is not None
 
 
-def depend_as_it_is(block: Block, source: Any) -> None:
-    """For a mesh's coordinates, pyadjoint would first put a copy from the mesh in their place."""
-    is_floating = getattr(source, "_ad_floating_active", False)
-    with FloatingType.stop_floating(source) if is_floating else nullcontext():
-        block.add_dependency(source)
+def depend_on_the_shape(block: Block, coordinates: fd.Function, tape: Tape) -> None:
+    """pyadjoint would first put a copy from the mesh in the coordinates' place, for each block.
+
+    Firedrake's own blocks depend on the mesh, which follows its coordinates only once they have
+    been assigned. So the first call on a tape ties it to them, and both can share a control.
+    """
+    mesh, floats = coordinates.function_space().mesh(), coordinates._ad_floating_active
+    with FloatingType.stop_floating(coordinates) if floats else nullcontext():
+        outputs = (each.get_outputs() for each in tape.get_blocks())
+        if floats and not is_scheduled(tape) and not any(mesh.block_variable in o for o in outputs):
+            coordinates.block_variable.save_output()
+            coordinates._ad_annotate_output_block()
+        block.add_dependency(coordinates)
+
+
+@cache
+def differentiate_averages_by_the_shape() -> None:
+    """UFL lacks the rule. On a straight simplex, a mean's derivative is the derivative's mean."""
+
+    def rule(ruleset: Any, mean: Any) -> Expr:
+        (slope,) = map(ruleset, mean.ufl_operands)
+        return slope if isinstance(slope, Zero) else type(mean)(slope)
+
+    for kind in (CellAvg, FacetAvg):
+        vars(CoordinateDerivativeRuleset)["process"].register(kind, rule)
 
 
 def zero_gradient(control: Any) -> Any:

@@ -17,7 +17,7 @@ from melt_adjoint import open_run, run
 
 PAGES = sorted((ROOT / "docs").glob("*.md"))
 SLOW = ("batches", "cluster", "control", "first-run", "fitting", "own-part", "questions")
-SLOW += ("equipment", "store")
+SLOW += ("design", "equipment", "store")
 
 
 def samples(page):

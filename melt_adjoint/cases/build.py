@@ -16,6 +16,7 @@ from ..control.goals.goal import Goal
 from ..control.goals.limits import Limit
 from ..control.goals.questions import Event, Quantity
 from ..control.goals.target import Target, Track
+from ..control.layout.designer import Designer
 from ..control.penalty.controller import PenaltyController
 from ..control.scheduler import BatchScheduler, Scheduler
 from ..control.variables.inputs import Input, Unknown
@@ -30,12 +31,14 @@ from .fields import Fields, Readings
 from .geometry import Geometry
 from .load import LoadedCase
 from .problem import problem_of
-from .products import Product, numbers_of, ranges_of, with_values
-from .schema.goal import ControlSection, TargetSection, UnknownSection
+from .products import Product, numbers_of, ranges_of, with_parameters, with_places
+from .schema.goal import ControlSection, InputSection, TargetSection, UnknownSection
+from .sizes import Sizes
 
 Purpose = Literal["run", "fit"]
 
 _SEARCHED_CLOSER = 20  # Than the accuracy that is asked for.
+_TOLERANCE_OF_SIZES = 1e-6  # The best size often lies where the cost is very flat.
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,10 @@ class Job:
 
 
 class Builder:
-    """Reads a case's files once, and makes its job on any mesh of its part."""
+    """Reads a case's files once, and makes its job on any mesh of its part.
+
+    For a search, it ``narrows`` the bounds of the sizes to where this mesh's cells stay sound.
+    """
 
     def __init__(
         self,
@@ -58,20 +64,28 @@ class Builder:
         discretisation: Discretisation | None = None,
         product: Product | None = None,
         comm: MPI.Comm = fd.COMM_WORLD,
+        *,
+        narrows: bool = False,
     ) -> None:
         self.discretisation = discretisation or Discretisation.of(loaded.case)
         self.is_batch = loaded.case.is_batch
         if product is not None:
             loaded = loaded.in_scenario(product.scenario)
-        case = with_values(loaded.case, product.parameters if product else {})
-        #: With numbers for its sizes, its cells and its steps.
-        self.loaded = loaded = replace(loaded, case=self.discretisation.applied(case))
-        self.purpose = purpose
-        self.geometry, self._readings = Geometry(loaded, comm), Readings(loaded)
+        level, self.purpose, self.narrows = self.discretisation, purpose, narrows
+        #: With formulas for its lengths and points.
+        self.open_case = with_parameters(loaded.case, product.parameters if product else {})
+        case = with_places(self.open_case, sizes := dict(level.sizes))
+        #: With numbers for those, and for its cells and its steps.
+        self.loaded = loaded = replace(loaded, case=level.applied(case))
+        drawn = (
+            case.mesh.constants and with_places(self.open_case, dict(level.drawn)).mesh.constants
+        )
+        self.geometry, self._readings = Geometry(loaded, comm, drawn), Readings(loaded)
+        self.sizes = Sizes(self.open_case, self.geometry, sizes, dict(level.drawn))
 
     def job(self, domain: Domain, *, chooses: bool = True) -> Job:
         """Unless it ``chooses``, it has the goal with its inputs, but no controller."""
-        self.loaded.check_units(domain.dimension + domain.axisymmetric)
+        self.loaded.check_units(domain.extent)
         fields = Fields(self._readings, domain)
         return _Assembly(self, domain, fields).job(chooses=chooses)
 
@@ -85,8 +99,9 @@ class Builder:
         return self._readings.found
 
     def understood(self) -> list[str]:
-        """A line for each table, on what was read from it."""
-        return [f"{key}: {found.understood}" for key, found in self._readings.found.items()]
+        """A line for each table and each constant of a script, on how it was read."""
+        tables = [f"{key}: {found.understood}" for key, found in self._readings.found.items()]
+        return [*self.loaded.remarks, *tables]
 
     def fingerprints(self, time: float) -> dict[str, str]:
         """By key, a digest of what each input file has told the run up to a time."""
@@ -103,13 +118,9 @@ class _Assembly:
         loaded, purpose, self._is_batch = builder.loaded, builder.purpose, builder.is_batch
         self._loaded, self._case, self._purpose = loaded, loaded.case, purpose
         self._domain, self._fields = domain, fields
+        self._sizes, self._narrows, self._open = builder.sizes, builder.narrows, builder.open_case
         self._name_parameters()
-        self._inputs = [
-            Input(
-                domain, name, minimum=s.min, maximum=s.max, **s.model_dump(exclude={"min", "max"})
-            )
-            for name, s in self._case.inputs.items()
-        ]
+        self._inputs = [self._input(*entry) for entry in self._case.inputs.items()]
         self._fields.names |= {each.name: each.value for each in self._inputs}
         self._unknowns = [self._unknown(*entry) for entry in self._case.unknowns.items()]
 
@@ -117,8 +128,11 @@ class _Assembly:
         solver = self._case.solver
         for_tao = {name: value for name, value in solver.petsc.items() if name.startswith("tao_")}
         assert self._case.time.step is not None
+        lumps = {n: self._at(each) for n, each in self._open.lumps.items()}
+        problem = problem_of(self._case, self._domain, self._fields, lumps)
+        problem.motion = self._sizes.motion(self._domain, self._fields.names)
         stepper = Stepper(
-            problem_of(self._case, self._domain, self._fields),
+            problem,
             self._case.time.step,
             instants=self._case.time.instants or (),
             order=self._case.time.order or 1,
@@ -127,6 +141,8 @@ class _Assembly:
             advection=solver.advection,
             petsc={name: value for name, value in solver.petsc.items() if name not in for_tao},
         )
+        for name in self._sizes.values:  # One that moves only a point is in use too.
+            stepper.symbols.adopt(self._fields.names[name])
         controller: Strategy | None = None
         if chooses and self._purpose == "fit":
             controller = self._fitter(stepper, for_tao)
@@ -151,7 +167,22 @@ class _Assembly:
 
     def _kind(self, subject: str) -> str | None:
         subject = subject_of(self._loaded.resolved(), subject) or ""
-        return kind_in(subject, self._domain.dimension + self._domain.axisymmetric)
+        return kind_in(subject, self._domain.extent)
+
+    def _at(self, section: Any) -> list[float] | None:
+        return self._sizes.point(section.at, self._fields.names)
+
+    def _input(self, name: str, given: InputSection) -> Input:
+        low, high, options = given.min, given.max, given.model_dump(exclude={"min", "max"})
+        if name in self._sizes.values and self._narrows:
+            (own_low, own_high), reach = self._sizes.bounds(name), self._sizes.reach[name]
+            here, least = self._sizes.values[name], given.resolution or 0
+            low = max(min(reach[0], here - least), own_low)
+            high = min(max(reach[1], here + least), own_high)
+        made = Input(self._domain, name, minimum=low, maximum=high, **options)
+        if name in self._sizes.values:
+            made.start_search_at(self._sizes.values[name])
+        return made
 
     def _unknown(self, name: str, given: UnknownSection) -> Unknown:
         """A run follows a start that is a table. A fit begins at its mean."""
@@ -161,9 +192,11 @@ class _Assembly:
                 start, f"{key}.start", kind_of_unknown(self._loaded.resolved(), name)
             )
             start = float(table.values.mean())
-        unknown = Unknown(
-            self._domain, name, start, minimum=given.min, maximum=given.max, hold=given.hold
-        )
+        low, high = given.min, given.max
+        if name in self._sizes.values:
+            low, high = self._sizes.reach[name] if self._narrows else self._sizes.bounds(name)
+            start = self._sizes.values[name]
+        unknown = Unknown(self._domain, name, start, minimum=low, maximum=high, hold=given.hold)
         is_followed = isinstance(given.start, values.TableSection) and self._purpose == "run"
         self._fields.names[name] = table.on(self._domain, None) if is_followed else unknown.value
         return unknown
@@ -174,6 +207,7 @@ class _Assembly:
             key = f"measured[{index}].data"
             log = self._fields.read(read_log, given.data, key, self._kind(given.of))
             options = given.model_dump(exclude={"data"})
+            options["at"] = self._at(self._open.measured[index])
             measured.append(Measured(times=log.times, values=log.values, **options))
         end, optimizer = self._case.time.end, self._case.solver.optimizer
         return Fitter(stepper, self._unknowns, measured, end, optimizer, petsc, self._quantities())
@@ -184,7 +218,8 @@ class _Assembly:
             text = given.formula if given.integral is None else given.integral
             of = given.of or self._fields.of_quantities(text, [*case.quantities, *case.events])
             is_integral = given.integral is not None
-            found.append(Quantity(name, of, on=given.on, at=given.at, integral=is_integral))
+            at = self._at(self._open.quantities[name])
+            found.append(Quantity(name, of, on=given.on, at=at, integral=is_integral))
         for name, event in case.events.items():
             sides = {
                 side: self._fields(
@@ -193,7 +228,8 @@ class _Assembly:
                 for side in ("below", "above")
             }
             stop = event.stop and self._purpose == "run"  # A fit goes through all its readings.
-            found.append(Event(name, event.of, on=event.on, at=event.at, stop=stop, **sides))
+            at = self._at(self._open.events[name])
+            found.append(Event(name, event.of, on=event.on, at=at, stop=stop, **sides))
         return found
 
     def _target(self) -> Target | None:
@@ -204,7 +240,8 @@ class _Assembly:
         tracks = [
             Track(
                 value=self._fields(track.value, f"track[{index}].value", self._kind(track.of)),
-                **track.model_dump(exclude={"value"}),
+                at=self._at(self._open.track[index]),
+                **track.model_dump(exclude={"value", "at"}),
             )
             for index, track in enumerate(self._case.track)
         ]
@@ -220,7 +257,8 @@ class _Assembly:
     def _limits(self) -> list[Limit]:
         return [
             Limit(
-                **limit.model_dump(exclude={"min", "max"}),
+                **limit.model_dump(exclude={"min", "max", "at"}),
+                at=self._at(self._open.limit[index]),
                 minimum=self._fields(limit.min, f"limit[{index}].min", self._kind(limit.of)),
                 maximum=self._fields(limit.max, f"limit[{index}].max", self._kind(limit.of)),
             )
@@ -242,7 +280,7 @@ class _Assembly:
 
     def _controller(self, stepper: Stepper, petsc: dict[str, Any]) -> Strategy | None:
         case, solver = self._case, self._case.solver
-        if case.control is None and not case.inputs:
+        if not (case.control or case.inputs or case.design):
             return None
         control, target = case.control or ControlSection(horizon="full"), self._target()
         options: dict[str, Any] = {
@@ -260,6 +298,9 @@ class _Assembly:
         options |= solver.model_dump(include={"tolerance", "optimizer"})
         if case.accuracy and case.is_scheduled and "tolerance" not in solver.model_fields_set:
             options["tolerance"] = min(case.accuracy / _SEARCHED_CLOSER, 1e-3)
+        if self._sizes.values.keys() & case.inputs and "tolerance" not in solver.model_fields_set:
+            is_alone = self._sizes.values.keys() >= case.inputs.keys() and control.boundary is None
+            options["tolerance"] = _TOLERANCE_OF_SIZES * (1 if is_alone else 10)
         options |= {"petsc": petsc, "limits": self._limits(), "quantities": self._quantities()}
         if not case.is_scheduled:
             assert target is not None
@@ -267,5 +308,6 @@ class _Assembly:
         can_be_priced = control.boundary is not None and target is not None and target.is_tracked
         if control.cost == ControlSection().cost and not can_be_priced:
             del options["cost"]  # A stored case spells out every default.
-        kind = BatchScheduler if self._is_batch else Scheduler
+        kind: type[Scheduler] = BatchScheduler if self._is_batch else Scheduler
+        kind = Designer if case.design else kind
         return kind(stepper, target, inputs=self._inputs, **options)

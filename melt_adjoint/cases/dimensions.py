@@ -13,6 +13,7 @@ _KINDS = {kind: kind for kind in DIMENSIONS} | {
     **dict.fromkeys(
         ("size", "origin", "scale", "cell_size", "at", "probes", "length_scale", "path"), "length"
     ),
+    **dict.fromkeys(("thickness", "feature"), "length"),
     **dict.fromkeys(("step", "end", "instants", "hold", "checkpoint_seconds"), "time"),
     **dict.fromkeys(("melting_point", "solidus", "liquidus", "max_temperature"), "temperature"),
     **dict.fromkeys(("melted", "melted_share", "emissivity", "solid_fraction"), "share"),
@@ -34,7 +35,13 @@ _EXTENSIVE = ("power", "energy", "capacity", "thermal_conductance", "mass_flow")
 #: Their text is a name, however much it looks like a quantity.
 _NAMES = ("file", "name", "fluid", "on", "between", "petsc", "units", "of", "minimise", "maximise")
 _OF_ITS_SECTION = ("min", "max", "error", "below", "above", "value")
-_OWN_NAMES = ("quantities", "events", "lumps", "channels")  # Their keys are the user's own.
+_OWN_NAMES = (
+    "quantities",
+    "events",
+    "lumps",
+    "channels",
+    "mesh.constants",
+)  # Their keys are the user's own.
 _CHOSEN = ("inputs", "unknowns", "parameters")
 #: The kind of a key that has a unit, but one that the case alone does not tell.
 _OPEN = "open"
@@ -135,8 +142,12 @@ class _Converter:
         self._chosen = [key for key in _CHOSEN if isinstance(case.get(key), dict)]
         #: Each text that may be a formula, with its key and kind.
         self._formulas: list[tuple[str, str, str | None]] = []
-        if isinstance(mesh, dict) and isinstance(size := mesh.get("size"), list):
-            self._extent = len(size) + (mesh.get("axisymmetric") is True)
+        if isinstance(mesh, dict) and isinstance(
+            size := mesh.get("size", mesh.get("layers")), list
+        ):
+            self._extent = len(size) if "size" in mesh else 1
+            self._extent += (mesh.get("axisymmetric") is True) + 2 * (mesh.get("spherical") is True)
+            size = [each.get("thickness") if isinstance(each, dict) else each for each in size]
             if "scale" in mesh and any(isinstance(length, str) for length in size):
                 raise KeyedError("mesh.scale", "the sizes have units of their own. Remove it.")
 
@@ -236,7 +247,10 @@ class _Converter:
 def role(case: Any, key: str, extent: int = 3) -> str | None:
     """The kind of an input, unknown or parameter, where its name stands alone for a quantity."""
     section, _, wanted = key.partition(".")
-    waiting = [("", case)] * (section in _CHOSEN)
+    waiting, mesh = [("", case)] * (section in _CHOSEN), case.get("mesh")
+    constants = mesh.get("constants") if isinstance(mesh, dict) else None
+    if waiting and str((constants or {}).get(wanted)).startswith(f"{wanted}/"):
+        return "length"  # It is divided by the mesh's scale.
     while waiting:
         name, value = waiting.pop()
         if isinstance(value, dict) and "file" not in value:

@@ -1,20 +1,34 @@
 """The cells and the steps on which a case is solved, whether it gives them or leaves them open."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
-from .products import with_values
+from .products import with_places
 from .schema import Case
+from .schema.body import MeshSection
 
 #: Where a run starts that is given no cells, by dimension, or no step: just enough to show a front.
 _FIRST_CELLS, _FIRST_STEPS = {1: 40, 2: 64, 3: 125}, 16
+_LEAST_IN_A_LAYER = 4
+
+
+def _by_layer(mesh: MeshSection) -> list[int]:
+    """The cells of each. Those with none of their own share what is left of the whole."""
+    counts = [each.cells for each in mesh.layers or ()]
+    left = (mesh.cells or [_FIRST_CELLS[1]])[0] - sum(filter(None, counts))
+    share = max(left // max(counts.count(None), 1), _LEAST_IN_A_LAYER)
+    return [count or share for count in counts]
 
 
 @dataclass(frozen=True)
 class Discretisation:
-    """The keys of the same names in ``[mesh]`` and ``[time]``. A file's mesh has no ``cells``."""
+    """The keys of the same names in ``[mesh]`` and ``[time]``. A file's mesh has no ``cells``.
+
+    The mesh stands at some ``sizes``, and any script was meshed at those in ``drawn``.
+    """
 
     cells: tuple[int, ...] | None
     halvings: int
@@ -22,6 +36,8 @@ class Discretisation:
     instants: tuple[float, ...]
     order: int
     refine: int = 0
+    sizes: tuple[tuple[str, float], ...] = ()
+    drawn: tuple[tuple[str, float], ...] = ()
 
     @classmethod
     def of(cls, case: Case) -> Self:
@@ -30,9 +46,11 @@ class Discretisation:
         cells = mesh.cells
         if mesh.size and not cells:
             # Halfway between cubes, which suit a corner, and equal counts, which suit a slab.
-            roots = np.sqrt(with_values(case, {}).mesh.size or ())
+            roots = np.sqrt(with_places(case).mesh.size or ())
             counts = roots * (_FIRST_CELLS[len(roots)] / roots.prod()) ** (1 / len(roots))
             cells = [max(round(count), 2) for count in counts]
+        if mesh.layers and not cells:
+            cells = [sum(_by_layer(mesh))]
         return cls(
             tuple(cells) if cells else None,
             mesh.halvings or 0,
@@ -48,7 +66,15 @@ class Discretisation:
         lists: dict[str, Any] = {
             key: tuple(value) for key, value in stored.items() if isinstance(value, list)
         }
-        return cls(**stored | lists)
+        pairs: dict[str, Any] = {
+            key: tuple(map(tuple, stored.get(key, ()))) for key in ("sizes", "drawn")
+        }
+        return cls(**stored | lists | pairs)
+
+    def at(self, sizes: Mapping[str, float], *, is_drawn: bool = False) -> Self:
+        """With the mesh moved to some sizes, or made anew for them."""
+        pairs = tuple((name, float(value)) for name, value in sizes.items())
+        return replace(self, sizes=pairs, drawn=pairs if is_drawn else self.drawn)
 
     def with_finer_cells(self, halvings: int = 1) -> Self:
         if self.cells is None:
@@ -70,6 +96,11 @@ class Discretisation:
             "halvings": self.halvings or None,
         }
         mesh["refine"] = self.refine
+        if case.mesh.layers and self.cells:
+            counts = np.array(_by_layer(case.mesh))
+            ends = np.rint(np.cumsum(counts) * self.cells[0] / counts.sum())
+            pairs = zip(case.mesh.layers, np.maximum(np.diff(ends, prepend=0), 1), strict=True)
+            mesh["layers"] = [each.model_copy(update={"cells": int(n)}) for each, n in pairs]
         time = {"step": self.step, "instants": list(self.instants) or None, "order": self.order}
         time = {} if case.time.steady else time
         sections = {"mesh": case.mesh.model_copy(update=mesh)}

@@ -1,6 +1,6 @@
 """The lumps and channels that a case describes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from ..errors import InputError
@@ -13,20 +13,22 @@ from .dimensions import kind_in
 from .fields import Fields
 
 
-def equipment_of(case: schema.Case, domain: Domain, fields: Fields) -> list[Lump | Channel]:
+def equipment_of(
+    case: schema.Case, domain: Domain, fields: Fields, places: Mapping[str, Any]
+) -> list[Lump | Channel]:
     """It also gives their names to the formulas, which may read each other's."""
 
     def field(given: Any, key: str) -> Any:
         if isinstance(given, str):
             return _later(lambda: fields(given, key))
-        return fields(given, key, kind_in(key, domain.dimension + domain.axisymmetric))
+        return fields(given, key, kind_in(key, domain.extent))
 
     parts: list[Lump | Channel] = []
     for name, lump in case.lumps.items():
         given = dict(lump) | {"temperature": _start(case, name)}
-        at = given.pop("at")
+        del given["at"]
         data = {key: field(value, f"lumps.{name}.{key}") for key, value in given.items()}
-        parts.append(Lump(domain, name, at=at, **data))
+        parts.append(Lump(domain, name, at=places[name], **data))
     for name, channel in case.channels.items():
         keys, key = ("mass_flow", "heat_capacity", "inlet"), f"channels.{name}"
         data = {each: field(getattr(channel, each), f"{key}.{each}") for each in keys}

@@ -1,6 +1,5 @@
 """A case that can be fitted, and the same case with the fitted values put in."""
 
-import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -21,7 +20,6 @@ _NAMES = (
     "maximise",
     "hold",
     "solver",
-    "mesh",
 )
 
 
@@ -31,7 +29,7 @@ def check_fittable(loaded: LoadedCase) -> None:
         raise InputError("unknowns: missing. Name what is to be found, as [unknowns.NAME].")
     if not case.measured:
         raise InputError("measured: missing. Give one or more logs, each as [[measured]].")
-    for key in ("inputs", "control"):
+    for key in ("inputs", "control", "design"):
         if getattr(case, key):
             raise InputError(
                 f"{key}: a fit chooses nothing. Give what was applied in the experiment as a "
@@ -47,10 +45,9 @@ def fitted_case(
 
     def put_in(value: Any, key: str) -> Any:
         if isinstance(value, dict) and "file" in value:
-            path = value["file"]
-            if not path.startswith("builtin:"):
-                path = os.path.relpath(loaded.path(path).resolve(), folder.resolve())
-            return value | {"file": path}
+            path = loaded.path_from(folder, value["file"])
+            own = {"constants": put_in(value["constants"], "")} if "constants" in value else {}
+            return value | {"file": path} | own
         if key in _NAMES or (key == "boundary" and not isinstance(value, dict)):
             return value
         if isinstance(value, dict):

@@ -3,7 +3,7 @@
 import os
 import re
 import tomllib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ import pydantic
 
 from ..errors import InputError, about, suggestion
 from ..readers.text import read_text
+from .constants import tie_constants
 from .dimensions import in_case_units
 from .products import check_parameters, in_scenario, read_fits
 from .schema import Case
@@ -32,6 +33,7 @@ class LoadedCase:
     folder: Path  # The paths in the case are relative to it.
     file: Path | None = None  # None for a dictionary.
     written: dict[str, Any] = field(default_factory=dict)  # With its numbers' own units.
+    remarks: tuple[str, ...] = ()  # On how it was understood.
 
     def check_units(self, extent: int) -> None:
         """The unit of a power or a volume goes by the dimensions that the mesh stands for."""
@@ -49,15 +51,27 @@ class LoadedCase:
         if name is None:
             return self
         with about(f"scenarios.{name}", "."):
-            content = in_scenario(self.written, name)
-            return replace(self, case=_validated(content), written=content)
+            return self.with_content(in_scenario(self.written, name))
+
+    def with_content(self, content: dict[str, Any]) -> "LoadedCase":
+        return replace(self, case=_validated(content), written=content)
+
+    def path_from(self, folder: Path, name: str) -> str:
+        """How a case in another folder would name one of its files."""
+        if name.startswith("builtin:"):
+            return name
+        return os.path.relpath(self.path(name).resolve(), folder.resolve())
 
     def path(self, name: str) -> Path:
         """Where a file that the case names is."""
-        if name.startswith("builtin:"):
-            return BUILT_IN / name.removeprefix("builtin:")
-        as_typed = self.folder / name
-        return as_typed if os.path.exists(as_typed) else self.folder / name.replace("\\", "/")
+        return _path(self.folder, name)
+
+
+def _path(folder: Path, name: str) -> Path:
+    if name.startswith("builtin:"):
+        return BUILT_IN / name.removeprefix("builtin:")
+    as_typed = folder / name
+    return as_typed if os.path.exists(as_typed) else folder / name.replace("\\", "/")
 
 
 def built_in_cases() -> dict[str, Path]:
@@ -78,11 +92,21 @@ def load_case(source: CaseSource, settings: Sequence[str] | Mapping[str, Any] = 
     if isinstance(settings, Mapping):
         changes = [(_split_key(key), _as_toml(value)) for key, value in settings.items()]
     else:
-        changes = [_parse_setting(setting) for setting in settings]
+        changes = [(_split_key(key), value) for key, value in map(read_setting, settings)]
     for parts, value in changes:
         _put(content, parts, value)
+    return load_content(content, name, folder, file)
+
+
+def load_content(
+    content: dict[str, Any], name: str, folder: Path, file: Path | None = None
+) -> LoadedCase:
+    """From a case as TOML gives it, whose paths start at the folder."""
     read_fits(content, folder)
-    loaded = LoadedCase(_validated(content), name, folder, file, content)
+    remarks, mesh = [], content.get("mesh")
+    if isinstance(mesh, dict) and str(mesh.get("file")).lower().endswith(".geo"):
+        remarks = tie_constants(content, _path(folder, mesh["file"]))
+    loaded = LoadedCase(_validated(content), name, folder, file, content, tuple(remarks))
     for scenario in loaded.case.scenarios:
         loaded.in_scenario(scenario)
     return loaded
@@ -163,11 +187,13 @@ def _split_key(key: object) -> list[str]:
     raise InputError(f"settings: {key!r} is not a dotted key, such as 'time.end'.")
 
 
-def _parse_setting(setting: str) -> tuple[list[str], Any]:
+def read_setting(setting: str, flag: str = "--set") -> tuple[str, Any]:
+    """The dotted key and the value of KEY=VALUE."""
     key, equals, text = setting.partition("=")
-    if not equals or not (parts := _toml_key(key)):
+    if not equals or not _toml_key(key):
+        example = "time.end=1.0" if flag == "--set" else '"time.end=[1,2]"'
         raise InputError(
-            f"--set {setting}: give a dotted key and a value, such as --set time.end=1.0"
+            f"{flag} {setting}: give a dotted key and a value, such as {flag} {example}"
         )
     try:
         value = tomllib.loads(f"value = {text}")["value"]
@@ -175,10 +201,29 @@ def _parse_setting(setting: str) -> tuple[list[str], Any]:
         value = text.strip()
         if value.startswith(("[", "{")):
             raise InputError(
-                f"--set {setting}: the value is not valid TOML. Words in a list or table need "
+                f"{flag} {setting}: the value is not valid TOML. Words in a list or table need "
                 "quotes, and the shell needs single quotes round the whole setting."
             ) from None
-    return parts, value
+    return key.strip(), value
+
+
+def value_at(content: Any, key: str) -> Any:
+    """What a dotted key names, or None."""
+    for part in _split_key(key):
+        if isinstance(content, list) and part.isdecimal() and int(part) < len(content):
+            content = content[int(part)]
+        else:
+            content = content.get(part) if isinstance(content, dict) else None
+    return content
+
+
+def files_in(value: Any) -> Iterator[str]:
+    """Those that a run of a case reads."""
+    if isinstance(value, dict) and isinstance(value.get("file"), str):
+        yield value["file"]
+    elif isinstance(value, dict | list):
+        for key, part in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from files_in(part) if key != "measured" else ()
 
 
 def _put(content: dict[str, Any], parts: list[str], value: Any) -> None:

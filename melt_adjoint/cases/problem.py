@@ -1,15 +1,18 @@
 """The physical problem that a case describes."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import firedrake as fd
 
+from ..arrays import write
 from ..calculus import leaves
 from ..errors import InputError, about
 from ..physics.boundary import Boundary
 from ..physics.curves import Curve, at
 from ..physics.domain import Domain
 from ..physics.freezing import Freezing
+from ..physics.layout import Layout
 from ..physics.material import Material
 from ..physics.problem import Problem
 from . import schema, values
@@ -18,8 +21,11 @@ from .fields import Fields
 from .schema.body import PropertiesSection
 
 
-def problem_of(case: schema.Case, domain: Domain, fields: Fields) -> Problem:
-    equipment = equipment_of(case, domain, fields)
+def problem_of(
+    case: schema.Case, domain: Domain, fields: Fields, places: Mapping[str, Any]
+) -> Problem:
+    """``places`` has the point of each lump, or None."""
+    equipment = equipment_of(case, domain, fields, places)
     boundaries: dict[str | int, Boundary] = {}
     for name, side in case.boundary.items():
         given = fields.of(side, f"boundary.{name}")
@@ -54,6 +60,7 @@ def problem_of(case: schema.Case, domain: Domain, fields: Fields) -> Problem:
         equipment=equipment,
         initial_steady=case.starts_steady,
         periodic=bool(case.time.periodic),
+        layout=_layout(case, domain, fields),
     )
     for field in (*problem.given, *problem.data.curves) if case.time.steady else ():
         read = leaves(field.expression, fd.Function)
@@ -63,6 +70,16 @@ def problem_of(case: schema.Case, domain: Domain, fields: Fields) -> Problem:
                 "initial.steady to start a run from the steady state."
             )
     return problem
+
+
+def _layout(case: schema.Case, domain: Domain, fields: Fields) -> Layout | None:
+    """An even mixture, for a search to change."""
+    if (design := case.design) is None:
+        return None
+    cells = fd.FunctionSpace(domain.mesh, "DG", 0)
+    fill, conducting = (write(fd.Function(cells), design.share**power) for power in (1, 3))
+    material = _material(case, fields, design.material, "design.material")
+    return Layout(material, fill, on=design.on, conducting=conducting)
 
 
 def _material(case: schema.Case, fields: Fields, section: PropertiesSection, key: str) -> Material:

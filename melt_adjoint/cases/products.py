@@ -4,8 +4,9 @@ import json
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from itertools import islice, product
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from ..errors import InputError, about, suggestion
 from .formula import Formula
@@ -13,8 +14,10 @@ from .schema import Case
 from .values import RangeSection, TableSection
 
 #: The keys whose formulas become numbers before the mesh is made.
-_PLACES = ("size", "origin", "at", "probes", "path")
-_THE_SAME_FOR_ALL = ("inputs", "time", "control", "accuracy", "scenarios", "units")
+_PLACES = ("size", "origin", "at", "probes", "path", "thickness")
+_THE_SAME_FOR_ALL = ("inputs", "time", "control", "accuracy", "scenarios", "units", "design")
+MIDDLE = 0.4987  # Of a size's range: as for any input, no round number.
+_MOST_CORNERS = 16
 _STANDARD_ERRORS = 2  # To either side of a fitted value: an interval of 95%.
 
 
@@ -53,26 +56,81 @@ def numbers_of(case: Case) -> dict[str, float]:
 
 
 def size_names(case: Case) -> set[str]:
-    """The parameters on which the mesh or a point depends."""
-    found: set[str] = set()
+    """The parameters, inputs and unknowns on which the mesh or a point depends."""
+    found, chosen = set[str](), {**case.inputs, **case.unknowns}
     for holder, index, key in _formulas_of_places(_content(case), ""):
         with about(key):
-            found |= Formula(holder[index], tuple(numbers_of(case))).variables
+            found |= (names := Formula(holder[index], (*numbers_of(case), *chosen)).variables)
+        for name in sorted(names & chosen.keys()):
+            _check_size(case, name, key)
     return found
 
 
-def with_values(case: Case, values: Mapping[str, float]) -> Case:
-    """With these as the parameters' values, and with numbers for all sizes and points."""
-    content, numbers = _content(case), numbers_of(case) | dict(values)
-    places = list(_formulas_of_places(content, ""))
-    for holder, index, key in places:
-        with about(key):
-            holder[index] = value = float(Formula(holder[index], tuple(numbers)).to_ufl(numbers))
-        if key.startswith("mesh.size") and value <= 0:
-            raise InputError(f"{key}: comes to {value:g}. Keep it above 0 for all parameters.")
+def _check_size(case: Case, name: str, key: str) -> None:
+    if (unknown := case.unknowns.get(name)) is not None:
+        if unknown.hold not in (None, "always") or isinstance(unknown.start, TableSection):
+            raise InputError(
+                f"unknowns.{name}: is a size in {key}, so it is one number. "
+                "Remove its hold or table."
+            )
+        return
+    if (given := case.inputs[name]).hold != "always":
+        raise InputError(
+            f"inputs.{name}.hold: it is a size in {key}, which cannot change in time. "
+            'Give "always".'
+        )
+    if given.min is None or given.max is None:
+        side = "min" if given.min is None else "max"
+        raise InputError(f"inputs.{name}.{side}: missing. A size needs both its bounds.")
+    if case.control is not None and case.control.horizon != "full":
+        raise InputError(f"control.horizon: the size {name} needs a plan to the end. Remove it.")
+    has_footprints = case.control is not None and not isinstance(case.control.shape, str)
+    has_front = case.target is not None and (case.target.melted, case.target.solid_fraction) != (
+        None,
+        None,
+    )
+    if has_footprints or has_front:
+        raise InputError(
+            f"{'control.shape' if has_footprints else 'target'}: a footprint or a wanted front "
+            f"cannot follow the size {name}. Use inputs and a [[track]], or `melt-adjoint sweep`."
+        )
+
+
+def first_sizes(case: Case) -> dict[str, float]:
+    """By each input and unknown that is a size, where a search for it starts."""
+    names = size_names(case) if case.inputs or case.unknowns else ()
+    middles = {
+        name: each.min + MIDDLE * (each.max - each.min)
+        for name, each in case.inputs.items()
+        if name in names and each.min is not None and each.max is not None
+    }
+    return middles | {name: each.start for name, each in case.unknowns.items() if name in names}
+
+
+def with_parameters(case: Case, values: Mapping[str, float]) -> Case:
+    """With these as the nominal values of their ranges."""
+    content = _content(case)
     for name, value in values.items():
         content["parameters"][name]["value"] = value
-    return Case.model_validate(content) if places or values else case
+    return Case.model_validate(content) if values else case
+
+
+def with_places(case: Case, sizes: Mapping[str, float] | None = None) -> Case:
+    """With numbers for all lengths and points. A size that is not given is where it starts."""
+    if not (places := list(_formulas_of_places(content := _content(case), ""))):
+        return case
+    numbers = numbers_of(case) | first_sizes(case) | dict(sizes or {})
+    for holder, index, key in places:
+        with about(key):
+            formula = Formula(holder[index], tuple(numbers))
+            holder[index] = value = float(formula.to_ufl(numbers))
+        if key.startswith(("mesh.size", "mesh.layers")) and value <= 0:
+            given = ", ".join(f"{name} = {numbers[name]:g}" for name in sorted(formula.variables))
+            raise InputError(
+                f"{key}: comes to {value:g}{f' at {given}' * bool(given)}. Keep it above 0 for all "
+                "parameters and sizes."
+            )
+    return Case.model_validate(content)
 
 
 def in_scenario(content: dict[str, Any], name: str) -> dict[str, Any]:
@@ -92,8 +150,11 @@ def check_parameters(case: Case) -> None:
                 f"parameters.{name}: nothing uses it. Put its name in a formula, or remove it."
             )
         for value in (given.min, given.max) if name in size_names(case) else ():
-            with_values(case, {name: value})
-    with_values(case, {})
+            with_places(with_parameters(case, {name: value}))
+    with_places(case)
+    ends = {n: (each.min, each.max) for n, each in case.inputs.items() if n in first_sizes(case)}
+    for corner in islice(product(*ends.values()), _MOST_CORNERS if ends else 0):
+        with_places(case, dict(zip(ends, cast(list[float], corner), strict=True)))
 
 
 def read_fits(content: dict[str, Any], folder: Path) -> None:
@@ -140,10 +201,13 @@ def _merged(content: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
     return merged
 
 
-def _formulas_of_places(value: Any, key: str) -> Iterator[tuple[list[Any], int, str]]:
-    """The list that holds each, its index there, and its key."""
+def _formulas_of_places(value: Any, key: str) -> Iterator[tuple[Any, int | str, str]]:
+    """The list or table that holds each, its index there, and its key."""
     if isinstance(value, dict):
         for name in sorted(value.keys() - {"scenarios", "petsc"}):
+            is_place = key == "mesh.constants" or (name in _PLACES and key.startswith("mesh."))
+            if is_place and isinstance(value[name], str):
+                yield value, name, f"{key}.{name}"
             yield from _formulas_of_places(value[name], f"{key}.{name}".lstrip("."))
     elif isinstance(value, list):
         for index, part in enumerate(value):

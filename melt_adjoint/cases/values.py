@@ -101,8 +101,10 @@ NonNegativeScalar: Any = _scalar(NonNegative)
 
 
 #: A length or a coordinate. Its formula becomes a number before the mesh is made.
-Size: Any = _either((_NUMBER, Positive), _formula_in(), expected="a number or a parameter")
-Coordinate: Any = _either((_NUMBER, Number), _formula_in(), expected="a number or a parameter")
+Size: Any = _either((_NUMBER, Positive), _formula_in(), expected="a number, a parameter or a size")
+Coordinate: Any = _either(
+    (_NUMBER, Number), _formula_in(), expected="a number, a parameter or a size"
+)
 _NameOrNumber: Any = _either((str, str), (int, Count), expected="a name or a number")
 _Start: Any = _either(
     (_NUMBER, Number),

@@ -18,7 +18,7 @@ from .. import __version__
 from ..errors import BrokenWrite, InputError, suggestion
 from ..studies.stopping import Stopped, ending_all_ranks
 from .console import is_speaker, say
-from .failures import DONE, FAILED
+from .failures import BAD_INPUT, DONE, FAILED
 from .terminal import Terminal
 
 
@@ -52,10 +52,12 @@ def _parser() -> argparse.ArgumentParser:
     for name, summary in (
         ("run", "run a case and write its results"),
         ("fit", "find a case's unknowns from its measurements"),
+        ("sweep", "run a case for each combination of some values, into one table"),
     ):
         run = add(name, summary, takes_case=True)
+        default = f"CASE-{'sweep' if name == 'sweep' else 'results'}"
         run.add_argument(
-            "--out", type=Path, metavar="DIR", help="the output folder (default: CASE-results)"
+            "--out", type=Path, metavar="DIR", help=f"the output folder (default: {default})"
         )
         either = run.add_mutually_exclusive_group()
         either.add_argument(
@@ -64,6 +66,16 @@ def _parser() -> argparse.ArgumentParser:
         either.add_argument(
             "--overwrite", action="store_true", help="replace the results in that folder"
         )
+    run.add_argument(
+        "--vary",
+        action="append",
+        default=[],
+        metavar="KEY=LIST",
+        help='a key and its values, as in "parameters.h=[20,25,30]"; may be repeated',
+    )
+    run.add_argument(
+        "--jobs", type=int, metavar="N", help="how many cases run at once (default: one a core)"
+    )
     add("example", "list the built-in cases, or print one").add_argument(
         "name", nargs="?", metavar="NAME"
     )
@@ -149,6 +161,21 @@ def _run(
     run_case(loaded, destination, terminal, purpose)
 
 
+def _sweep(arguments: argparse.Namespace, terminal: Terminal) -> int:
+    from ..results.folder import REPORT, SWEEP
+    from ..results.sweep_table import setbacks, tally
+    from ..studies.sweeping.sweep import run_sweep
+
+    flags = {name: getattr(arguments, name) for name in ("resume", "overwrite", "jobs")}
+    found = run_sweep(
+        arguments.case, arguments.vary, arguments.out, arguments.set, terminal, **flags
+    )
+    say("\n  ".join([tally(found), *(problems := setbacks(found))]))
+    say(f"The table is in {found.folder / SWEEP}; open {found.folder / REPORT}")
+    is_invalid = all(row["status"] == "invalid" for row in found.rows)
+    return BAD_INPUT if is_invalid else FAILED if problems else DONE
+
+
 def _check(arguments: argparse.Namespace, terminal: Terminal) -> None:
     from ..cases.load import load_case
 
@@ -172,12 +199,17 @@ def _verify(arguments: argparse.Namespace, terminal: Terminal) -> None:
 
 
 def _report(arguments: argparse.Namespace, terminal: Terminal) -> None:
-    from ..results.folder import REPORT
+    from ..results.folder import REPORT, SWEEP_RECORD
     from ..results.report import write_report
     from ..results.stored import open_run
+    from ..results.sweep_report import write_sweep_report
+    from ..results.sweep_table import StoredSweep
 
     if is_speaker():
-        write_report(open_run(arguments.folder))
+        if (arguments.folder / SWEEP_RECORD).exists():
+            write_sweep_report(StoredSweep(arguments.folder))
+        else:
+            write_report(open_run(arguments.folder))
         say(f"Wrote {arguments.folder / REPORT}")
 
 

@@ -12,7 +12,7 @@ from typing import Any
 from tqdm import tqdm
 
 from ..results.accuracy import AccuracyText
-from ..results.folder import FITTED, REPORT, STAGES, VERIFIED
+from ..results.folder import DESIGN, DESIGN_SEARCH, FITTED, REPORT, STAGES, VERIFIED
 from ..results.sentences import verdict_of
 from ..studies.observer import Observer
 from ..studies.stopping import PATIENCE, is_parallel
@@ -35,11 +35,13 @@ class Terminal(Observer):
         complain(f"warning: {warning.message}")
 
     @contextmanager
-    def progress(self, name: str, done: int, total: int) -> Iterator[Callable[[int, int], object]]:
+    def progress(
+        self, name: str, done: int, total: int, unit: str = "steps"
+    ) -> Iterator[Callable[[int, int], object]]:
         if not (is_speaker() and sys.stderr.isatty()):
-            yield _ProgressLines(name).reach
+            yield _ProgressLines(name, unit).reach
             return
-        with tqdm(total=total, initial=done, desc=name, unit="step", mininterval=0.5) as bar:
+        with tqdm(total=total, initial=done, desc=name, unit=unit[:-1], mininterval=0.5) as bar:
 
             def reach(step: int, total: int) -> None:
                 bar.total = total
@@ -63,6 +65,11 @@ class Terminal(Observer):
         if "unknowns" in summary:
             headline = f"The fit is in {folder / FITTED}:"
         say("\n  ".join([headline, *lines]))
+        if "design" in summary:
+            drawn = [
+                name for name in DESIGN if name.startswith("design") and (folder / name).exists()
+            ]
+            say(f"The design is in {folder}: {', '.join(n for n in drawn if n != DESIGN_SEARCH)}")
         if (folder / STAGES).exists():
             say(f"The programme is in {folder / STAGES}")
         report = f"; open {folder / REPORT}" * summary["case"]["output"]["report"]
@@ -96,8 +103,8 @@ class Terminal(Observer):
 class _ProgressLines:
     """Progress as a line now and then, for a log file, which would keep every frame of a bar."""
 
-    def __init__(self, name: str) -> None:
-        self._name = name
+    def __init__(self, name: str, unit: str) -> None:
+        self._name, self._unit = name, unit
         self._began = self._written = time.monotonic()
 
     def reach(self, step: int, total: int) -> None:
@@ -105,4 +112,4 @@ class _ProgressLines:
         if step == total or now - self._written >= _SECONDS_BETWEEN_LINES:
             self._written = now
             elapsed = tqdm.format_interval(now - self._began)
-            complain(f"{self._name}: {step}/{total} steps after {elapsed}")
+            complain(f"{self._name}: {step}/{total} {self._unit} after {elapsed}")

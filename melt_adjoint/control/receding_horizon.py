@@ -395,6 +395,8 @@ class RecedingHorizon(Strategy):
         """The control space of a coarser problem, and how many steps each of its steps spans."""
         varying = sum(len(group.shares) for group in self._space.groups if group.hold < math.inf)
         most = min(_MANY_VARIABLES, self._optimiser.most_tangents)
+        if not varying and self.stepper.problem.motion and steps >= 3 * _FEWEST_COARSE_STEPS:
+            return self._space, steps // _FEWEST_COARSE_STEPS  # Sizes alone need few steps.
         if steps <= _MANY_STEPS and steps * varying <= most:
             return self._space, 1
         space = self._space.coarse

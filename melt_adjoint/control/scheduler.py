@@ -10,6 +10,7 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
 
+from ..optimisers.augmented_lagrangian import AugmentedLagrangian
 from ..optimisers.choice import Optimiser
 from ..optimisers.program import Deadline
 from ..optimisers.taylor import GradientTest
@@ -191,6 +192,10 @@ class Scheduler(Programmer):
     def searching(self, **manner: bool) -> AbstractContextManager[None]:
         """As `Optimiser.set_to`."""
         return self._optimiser.set_to(**manner)
+
+    @property
+    def by_adjoint(self) -> AugmentedLagrangian:
+        return self._optimiser.by_adjoint
 
     def work(self) -> dict[str, Any]:
         """Of the search for the latest plan, what the first step's `Decision` would tell."""

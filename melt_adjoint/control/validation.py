@@ -30,7 +30,7 @@ def validate(
     horizon: int | str,
 ) -> None:
     """Refuse a scheduler's arguments."""
-    if not inputs and not stepper.problem.controlled:
+    if not (inputs or stepper.problem.controlled or stepper.problem.layout):
         raise InputError("inputs: there is nothing to choose. Give an input, or control.boundary.")
     if target is None and not limits:
         raise InputError("target: missing. Give a target, or limits for the plan to keep.")
@@ -122,7 +122,9 @@ def validate_input(stepper: Stepper, given: Input, *, tries_bounds: bool = True)
         raise InputError(f"{key}: nothing uses it. Put its name in a formula, or remove it.")
     for name, bound in (("min", given.minimum), ("max", given.maximum)):
         if tries_bounds and math.isfinite(bound):
-            with set_to({given.value: bound}), about(f"{key}.{name}: at {bound:g}", ", "):
+            where = about(f"{key}.{name}: at {bound:g}", ", ")
+            # A size may have to be meshed again before it can reach its bound.
+            with set_to({given.value: bound}), where, suppress(SolveError):
                 stepper.validator.values(step)
                 stepper.validator.fields([0.0], initial=True, warn=False)
     is_even = not stepper.grid.instants and step < given.hold < math.inf

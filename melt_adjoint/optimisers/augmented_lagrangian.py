@@ -21,6 +21,7 @@ _STIFFNESS = 20.0  # A penalty that is enough, over its largest multiplier.
 #: An iteration's gain that means nothing: of the cost, and of the cost times the violation.
 _NOISE, _ROUGHNESS = 2e-5, 1e-3
 _FIRST_ERROR = 0.04  # Each round should cut the error to a quarter, and the first that of this.
+_PATIENCE = 3.0
 _GAIN = 1e-3  # Of the cost. Softer penalties are tried again for as long as they gain this.
 _RATES, _RATE_STRICTNESS = "rates", 5.0  # What a rate exceeds adds up over the steps.
 
@@ -41,13 +42,18 @@ class AugmentedLagrangian:
         self._inner, self._tolerance = inner, tolerance
         self._multipliers: dict[str, Array] = {}
         self.penalties: dict[str, float] = {}
+        self._errors: dict[str, float] = {}
 
     def move(self, rows: Indices | None) -> None:
         """Give each step of the next program the multipliers of these rows; or forget them all."""
         if rows is None:
-            self._multipliers, self.penalties = {}, {}
+            self._multipliers, self.penalties, self._errors = {}, {}, {}
         else:
             self._multipliers = {name: _rows(m, rows) for name, m in self._multipliers.items()}
+
+    def price(self, name: str) -> float:
+        """The greatest multiplier of a constraint that every rank holds."""
+        return float(np.max(self._multipliers.get(name, 0.0)))
 
     def minimise(self, program: NonlinearProgram, x: Array, deadline: Deadline) -> Solution:
         program.calibrate(x)
@@ -57,13 +63,7 @@ class AugmentedLagrangian:
         merit, settled = Merit(program, self._multipliers, self.penalties), np.inf
         for _ in range(_MOST_ROUNDS):
             search = Search(merit, x, program.feasible_set, self._tolerance, deadline)
-            try:
-                for _ in range(_MOST_RESTARTS):
-                    search.may_restart = False
-                    self._inner.minimise(search)
-                    if not search.may_restart:
-                        break
-            except OutOfTime:
+            if not self._descend(search):
                 x = search.finish()
                 break
             x, found = search.finish(), merit.latest
@@ -78,6 +78,30 @@ class AugmentedLagrangian:
                 return Solution.of(x, found, program.ranks, converged=search.converged)
             settled, errors = found.value, {}
         return Solution.of(x, merit.latest, program.ranks, converged=False)
+
+    def improved(self, program: NonlinearProgram, x: Array, deadline: Deadline) -> Array:
+        """One round, as far as the deadline allows, for a program that changes between rounds."""
+        merit = Merit(program, self._multipliers, self.penalties)
+        self._descend(search := Search(merit, x, program.feasible_set, self._tolerance, deadline))
+        x = search.finish()
+        # A round that is cut short gains less, so only an error that stays stiffens a penalty.
+        self._errors = {
+            name: _PATIENCE * self._errors.get(name, np.inf) for name in merit.constraints
+        }
+        self._update(merit, self._errors)
+        return x
+
+    def _descend(self, search: Search) -> bool:
+        """False if it has run out of time."""
+        try:
+            for _ in range(_MOST_RESTARTS):
+                search.may_restart = False
+                self._inner.minimise(search)
+                if not search.may_restart:
+                    break
+        except OutOfTime:
+            return False
+        return True
 
     def _soften(self, ranks: Ranks, margin: float, idle: float) -> bool:
         """Lower each penalty that is far stiffer than the pull of the cost needs. True if any.

@@ -4,11 +4,13 @@ It is a dive (Berthold, 2006): each variable in turn is rounded up or down, whic
 better quadratic program for the rest. Then the program itself is solved for what is continuous.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from ..arrays import Array
+from ..errors import SolveError
 from .choice import Optimiser
 from .program import (
     NEARLY_FEASIBLE,
@@ -20,6 +22,7 @@ from .program import (
 )
 
 _DIVES = 4
+_NOTABLE_LOSS = 2e-3  # Of the cost.
 _MOST_CHOICES = 40  # Of more variables, several are rounded at a time.
 #: How far a variable may move to make up for others: in the coarsest quanta, and in its scale.
 _REACH, _WIDENING, _FURTHEST = 5, 4, 0.05
@@ -30,6 +33,14 @@ def rounded(
 ) -> Solution:
     """A variable without a quantum is free. Those with one stay fixed in the program."""
     free, x, found = program.feasible_set, start.x, list[Solution]()
+    allowed = max(NEARLY_FEASIBLE, start.violation)
+
+    def solved_from(x: Array) -> Solution:
+        program.feasible_set = _fixed(free, x, quanta)
+        if (program.feasible_set.upper > program.feasible_set.lower).any():
+            return optimiser.minimise(program, x, Deadline(None, program.ranks))
+        return Solution.of(x, program.evaluate(x), program.ranks, converged=True)
+
     for dive in range(_DIVES):
         program.feasible_set = free
         if len(x) <= optimiser.most_tangents:
@@ -41,15 +52,18 @@ def rounded(
             x = _neighbours(x, quanta, free.lower, free.upper)[len(found) % 3]
         if any((each.x == x)[quanta > 0].all() for each in found):
             break
-        program.feasible_set = _fixed(free, x, quanta)
-        if (program.feasible_set.upper > program.feasible_set.lower).any():
-            found.append(optimiser.minimise(program, x, Deadline(None, program.ranks)))
-        else:
-            found.append(Solution.of(x, program.evaluate(x), program.ranks, converged=True))
-        if found[-1].violation <= max(NEARLY_FEASIBLE, start.violation):
+        found.append(solved_from(x))
+        if found[-1].violation <= allowed:
             break
         x = found[-1].x if len(x) <= optimiser.most_tangents else start.x
     best = min(found, key=lambda solution: solution.violation)
+    nearest = _neighbours(start.x, quanta, free.lower, free.upper)[0]
+    is_new = not any((each.x == nearest)[quanta > 0].all() for each in found)
+    # Along a limit the model has no curvature, so it cannot tell a near multiple from a far one.
+    if is_new and best.value - start.value > _NOTABLE_LOSS * abs(start.value):
+        with suppress(SolveError):
+            other = solved_from(nearest)
+            best = other if other.violation <= allowed and other.value < best.value else best
     program.feasible_set = _fixed(free, best.x, quanta)
     return replace(best, converged=start.converged)
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeAlias
 
@@ -52,6 +52,7 @@ class Domain:
         regions: The number of each region, by name.
         axisymmetric: Whether it is the cross-section of a body of revolution, with x the radius.
         gaps: From `with_contacts`: by the numbers of two regions, that of the cells between them.
+        spherical: Whether it is an interval that stands for a ball, with x the radius.
     """
 
     def __init__(
@@ -62,21 +63,31 @@ class Domain:
         regions: Mapping[str, int] | None = None,
         axisymmetric: bool = False,
         gaps: Mapping[frozenset[int], int] | None = None,
+        spherical: bool = False,
     ) -> None:
         _check_mesh(mesh)
+        upstream.make_writable(mesh.coordinates)
         if mesh.comm.size == fd.COMM_WORLD.size > 1:
             upstream.let_ranks_end_together()
         self.mesh = mesh
         self.dimension: int = mesh.geometric_dimension
         self.boundaries = dict(boundaries or {})
         self.regions = dict(regions or {})
-        self.axisymmetric = axisymmetric
+        self.axisymmetric, self.spherical = axisymmetric, spherical
+        #: How many more dimensions it stands for than it has, and how many in all.
+        self.turns = 2 if spherical else int(axisymmetric)
+        self.extent = self.dimension + self.turns
         self.gaps = dict(gaps or {})
         self.space = fd.FunctionSpace(mesh, "CG", 1)
         if axisymmetric and (self.dimension == 3 or self.box[0][0] < -1e-9 * self.shortest_side):
             raise InputError(
                 "mesh.axisymmetric: x is the radius, so the mesh must be 1D or 2D and lie at x "
                 ">= 0."
+            )
+        if spherical and (self.dimension > 1 or axisymmetric or self.box[0][0] < 0):
+            raise InputError(
+                "mesh.spherical: x is the radius of a ball, so the mesh must be 1D, lie at x >= 0, "
+                "and not be axisymmetric too."
             )
 
     def on(self, mesh: fd.MeshGeometry) -> "Domain":
@@ -87,6 +98,7 @@ class Domain:
             regions=self.regions,
             axisymmetric=self.axisymmetric,
             gaps=self.gaps,
+            spherical=self.spherical,
         )
 
     @property
@@ -165,8 +177,15 @@ class Domain:
         # The gradient of a corner's hat function is one over its height.
         gradients = np.linalg.inv(corners[:, 1:] - corners[:, :1])
         gradients = np.concatenate([gradients, gradients.sum(axis=2, keepdims=True)], axis=2)
-        heights = 1 / np.linalg.norm(gradients, axis=1).max(axis=1)
-        thickness.dat.data[thickness.cell_node_map().values[cells, 0]] = heights
+        steepness = np.linalg.norm(gradients, axis=1)
+        thickness.dat.data[thickness.cell_node_map().values[cells, 0]] = 1 / steepness.max(axis=1)
+        hats = fd.Function(fd.FunctionSpace(self.mesh, "DG", 1, variant="equispaced"))
+        nodes, apexes = hats.cell_node_map().values, np.zeros(self.mesh.cell_set.size, dtype=int)
+        apexes[cells] = (steepness.argmax(axis=1) + 1) % (self.dimension + 1)
+        hats.dat.data[nodes[np.arange(len(nodes)), apexes]] = 1
+        v, dx = fd.TestFunction(thickness.function_space()), ufl.dx(domain=self.mesh, degree=0)
+        height = self.indicator(self.gaps.values()) / ufl.sqrt(ufl.grad(hats) ** 2)
+        thickness.mean_of = height * v * dx, v * dx  # So it follows the shape.
         return thickness
 
     @cached_property
@@ -230,12 +249,23 @@ class Domain:
     @no_annotations
     def share_on_axis(self, boundary: int) -> float:
         """Of the length of a boundary's outer part."""
-        if not self.axisymmetric or boundary not in self._sides[0]:
+        if not self.turns or boundary not in self._sides[0]:
             return 0.0
         radius = ufl.SpatialCoordinate(self.mesh)[0]
         ds = ufl.ds(boundary, domain=self.mesh, degree=1)
         is_on_axis = ufl.conditional(radius < 1e-9 * ufl.CellDiameter(self.mesh), 1, 0)
         return float(fd.assemble(is_on_axis * ds) / fd.assemble(1 * ds))
+
+    def conducting_dx(self) -> WeightedMeasure:
+        """In a ball, each cell has the resistance of its shell, however thick that is."""
+        if not self.spherical:
+            return self.dx()
+        middle = ufl.cell_avg(ufl.SpatialCoordinate(self.mesh)[0])
+        shell = (
+            middle**2 - ufl.JacobianDeterminant(self.mesh) ** 2 / 4
+        )  # Its two radii, multiplied.
+        square = ufl.conditional(shell > 1e-9 * middle**2, shell, middle**2)
+        return replace(self.dx(), weight=4 * math.pi * square)
 
     def measure(self, boundaries: Boundaries, degree: int | None = None) -> WeightedMeasure:
         """On some boundaries, or for None in the volume. Without a degree it is lumped."""
@@ -267,15 +297,19 @@ class Domain:
 
     @property
     def _weight(self) -> Expr:
-        if not self.axisymmetric:
+        if not self.turns:
             return ufl.as_ufl(1.0)
-        return 2 * math.pi * ufl.SpatialCoordinate(self.mesh)[0]
+        radius = ufl.SpatialCoordinate(self.mesh)[0]
+        return 4 * math.pi * radius**2 if self.spherical else 2 * math.pi * radius
 
     def _lumped_weight(self, average: type, vertices: int) -> Expr:
         # This blend gives each vertex the exact integral of its basis function, so that nodes on
         # the axis, where the radius is zero, still hold heat.
-        if not self.axisymmetric or vertices == 1:
+        if not self.turns or vertices == 1:
             return self._weight
+        if self.spherical:
+            middle = average(ufl.SpatialCoordinate(self.mesh)[0])
+            return (self._weight + 8 * math.pi * middle**2) / 3
         return (self._weight + vertices * average(self._weight)) / (vertices + 1)
 
 

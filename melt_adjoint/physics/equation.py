@@ -155,13 +155,13 @@ class HeatEquation:
 
     def _conduction(self) -> Iterable[ufl.Form]:
         problem, v = self._problem, self.test
-        dx = problem.domain.dx()
+        dx = problem.domain.conducting_dx()
         for region in problem.regions:
             is_isotropic = len(region.conductivities) == 1
             for axis, phases in enumerate(region.conductivities):
                 conductivity, potential = self._kirchhoff(region.material, phases)
                 along = None if is_isotropic else axis
-                yield heat.conduction(potential, region.cells * conductivity, v, dx, along)
+                yield heat.conduction(potential, region.conducting * conductivity, v, dx, along)
         for contact in problem.contacts:
             across = self._coefficient(contact.fields[0]) * problem.domain.gap_thickness()
             yield heat.conduction(self._excess, contact.cells * across, v, dx)

@@ -7,6 +7,7 @@ distance from it, and the flow does not swirl.
 """
 
 from collections.abc import Sequence
+from itertools import combinations
 
 import firedrake as fd
 import ufl
@@ -105,8 +106,8 @@ def sharpened(solid: Expr, domain: Domain) -> Expr:
 
     A mushy zone that spans many cells is left nearly as it is.
     """
-    edges = ufl.classes.CellEdgeVectors(domain.mesh) * grad(solid)
-    steepness = dot(edges, edges) + 1e-20
+    rises = [0, *dot(grad(solid), ufl.Jacobian(domain.mesh))]
+    steepness = sum((one - other) ** 2 for one, other in combinations(rises, 2)) + 1e-20
     front = ufl.sqrt(steepness / (1 + 4 * steepness))
 
     def beyond(share: Value) -> Expr:

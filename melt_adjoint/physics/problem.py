@@ -20,8 +20,10 @@ from .equipment import Channel, Lump
 from .fields import Field, Value, present
 from .given import GivenData
 from .heat import Variables
+from .layout import Layout
 from .material import Material
-from .regions import MaterialRegion, read_by_region, read_contacts, read_regions
+from .motion import Motion
+from .regions import MaterialRegion, read_by_region, read_contacts, read_regions, with_layout
 from .sides import controlled_sides, read_sides, refuse_on_the_axis
 from .states import StateVariable, by_name
 from .units import ROOM_TEMPERATURE, warn_of_other_unit
@@ -57,7 +59,11 @@ class Problem:
         initial_steady: Whether to start from the steady state of the data at time 0.
         periodic: Whether a run is the cycle that repeats itself. With either, the initial data
             are only where the search for the start begins.
+        layout: A second material that takes the place of the others, cell by cell.
     """
+
+    #: How a case's sizes move the mesh.
+    motion: Motion | None = None
 
     def __init__(
         self,
@@ -82,6 +88,7 @@ class Problem:
         equipment: Sequence[Lump | Channel] = (),
         initial_steady: bool = False,
         periodic: bool = False,
+        layout: Layout | None = None,
     ) -> None:
         self.domain = mesh if isinstance(mesh, Domain) else Domain(mesh)
         self.data = data = GivenData(self.domain, units)
@@ -93,6 +100,14 @@ class Problem:
         self.circuit = Circuit(data, equipment)
 
         self.regions = read_regions(data, material, regions or {})
+        self.layout = layout
+        if layout is not None:
+            if velocity is not None or gravity is not None:
+                raise InputError(
+                    "design: a layout is found in conduction alone. Remove the flow, and add it to "
+                    "check the result."
+                )
+            self.regions = with_layout(data, self.regions, layout)
         self.sides = read_sides(data, boundaries or {})
         self.controlled = controlled_sides(self.domain, self.sides, controlled)
         self.contacts = read_contacts(data, contacts or {})
@@ -187,6 +202,11 @@ class Problem:
     def melting_cells(self) -> Value:
         """1 in the cells whose material can melt, 0 in the others."""
         return sum(region.cells for region in self.regions if region.material.melts)
+
+    @property
+    def meltable_share(self) -> Value:
+        """Of each cell. It differs from `melting_cells` under a layout."""
+        return sum(region.filled for region in self.regions if region.material.melts)
 
     @property
     def leading_region(self) -> MaterialRegion:

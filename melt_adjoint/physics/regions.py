@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import firedrake as fd
@@ -17,6 +17,7 @@ from .curves import Curve
 from .domain import Domain, Part
 from .fields import GivenField, Value, present
 from .given import GivenData
+from .layout import Layout
 from .material import Material
 from .units import warn_of_other_unit
 
@@ -31,6 +32,9 @@ class MaterialRegion:
     conductivities: list[Phases]
     cells: Value  # 1 in its cells, 0 in others.
     share: Value  # Its share of the volume round each node.
+    #: Under a layout, its share of each cell and its weight in the conductivity; else its cells.
+    filled: Value
+    conducting: Value
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,28 @@ def read_regions(
     if named and default is None:
         raise InputError(_describe_unfilled(data.domain, named))
     return [_region(data, "material", default or Material(), rest), *regions]
+
+
+def with_layout(
+    data: GivenData, hosts: list[MaterialRegion], layout: Layout
+) -> list[MaterialRegion]:
+    """The regions, less what the layout takes of them, and then that of its material."""
+    domain = data.domain
+    within: Any = divide(domain, {}, str)[1]
+    if layout.on is not None:
+        within = domain.indicator([domain.region_number(layout.on, "design.on")])
+    taken = [within * host.cells * layout.weight(host.material) for host in hosts]
+
+    def filling(region: MaterialRegion, filled: Value, conducting: Value) -> MaterialRegion:
+        share = share_of(domain, filled)
+        return replace(region, share=share, filled=filled, conducting=conducting)
+
+    left = [
+        filling(host, host.cells * (1 - within * layout.fill), host.cells - weight)
+        for host, weight in zip(hosts, taken, strict=True)
+    ]
+    own = _region(data, "design.material", layout.material, within)
+    return [*left, filling(own, within * layout.fill, sum(taken))]
 
 
 def _region(data: GivenData, key: str, material: Material, cells: Value) -> MaterialRegion:
@@ -78,7 +104,8 @@ def _region(data: GivenData, key: str, material: Material, cells: Value) -> Mate
         _add_curve(data, key, "enthalpy", material.enthalpy, cells, low=-math.inf)
     axes = _by_axis(material.conductivity, data.domain.dimension, f"{key}.conductivity")
     conductivities = [_conductivity(data, name, value, cells) for name, value in axes]
-    return MaterialRegion(key, material, conductivities, cells, share_of(data.domain, cells))
+    share = share_of(data.domain, cells)
+    return MaterialRegion(key, material, conductivities, cells, share, cells, cells)
 
 
 def _add_curve(
@@ -186,7 +213,8 @@ def share_of(domain: Domain, cells: Value) -> Value:
         return cells
     v, dx = fd.TestFunction(domain.space), domain.dx(lumped=True)
     share = fd.Function(domain.space)
-    share.dat.data_wo[:] = fd.assemble(cells * v * dx).dat.data_ro / fd.assemble(v * dx).dat.data_ro
+    share.mean_of = top, bottom = cells * v * dx, v * dx  # So it follows the shape and any layout.
+    share.dat.data_wo[:] = fd.assemble(top).dat.data_ro / fd.assemble(bottom).dat.data_ro
     return share
 
 

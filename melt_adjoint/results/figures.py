@@ -3,7 +3,7 @@
 import io
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import matplotlib
@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from .design_figures import design_figures
 from .fit_figures import fit_figures
 from .goal_figures import ASKED, WANTED_FRONT, draw_front, goal_figures
 from .labels import Labels
@@ -30,7 +31,7 @@ _STYLE: Any = {
 
 def _draw(run: StoredRun) -> dict[str, Figure]:
     labels = Labels(run.summary)
-    figures = goal_figures(run, labels) | fit_figures(run, labels)
+    figures = goal_figures(run, labels) | fit_figures(run, labels) | design_figures(run, labels)
     if run.frames:
         draw = _profiles if run.summary["mesh"]["dimension"] == 1 else _panels
         figures |= {field: draw(run, field, labels) for field in ("temperature", "solid_fraction")}
@@ -48,11 +49,15 @@ def _draw(run: StoredRun) -> dict[str, Figure]:
 
 
 def render_figures(run: StoredRun) -> dict[str, bytes]:
+    return rendered_from(lambda: _draw(run))
+
+
+def rendered_from(draw: Callable[[], dict[str, Figure]]) -> dict[str, bytes]:
     """PNG files, by name."""
     rendered = {}
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        for name, figure in _draw(run).items():
+        for name, figure in draw().items():
             figure.savefig(file := io.BytesIO(), format="png", dpi=140)
             rendered[name] = file.getvalue()
     return rendered

@@ -27,13 +27,21 @@ VERIFIED = "verify.json"
 STAGES = "stages.csv"
 #: What is written only once a run has ended.
 CONCLUSIONS = (MEASURED, FITTED, VERIFIED, STAGES)
+SWEEP, SWEEP_RECORD = "sweep.csv", "sweep.json"
+DESIGN_SEARCH = "design.npz"
+#: What a design writes before its result is run.
+DESIGN = (
+    DESIGN_SEARCH,
+    *(f"design.{ending}" for ending in ("msh", "toml", "svg", "stl")),
+    *(f"rival.{ending}" for ending in ("msh", "toml")),
+)
 CHECKPOINT = "checkpoint.h5"
 REPORT = "report.html"
 FRAMES = "frames"
 FIGURES = "figures"
 FIGURE_NAMES = (
     *("temperature", "solid_fraction", "flux", "flux_map", "cost", "penalty", "history"),
-    *("inputs", "limits", "front", "fit", "unknowns", "quantities"),
+    *("inputs", "limits", "front", "fit", "unknowns", "quantities", "design", "layouts"),
 )
 
 # For each folder, the names of all that a run may write there.
@@ -60,6 +68,9 @@ def own_files(folder: Path) -> list[Path]:
         if (folder / name).is_dir():
             own = re.compile(f"({pattern})({re.escape(UNFINISHED)})?")
             found += sorted(path for path in (folder / name).iterdir() if own.fullmatch(path.name))
+    # Without the record of a search, files of these names are the user's own.
+    if (folder / DESIGN_SEARCH).exists():
+        found += [folder / name for name in DESIGN if (folder / name).exists()]
     return found
 
 
@@ -132,13 +143,20 @@ def _remove_if_empty(folder: Path) -> None:
         folder.rmdir()
 
 
-def clear(folder: Path) -> None:
+def check_room_for_a_design(folder: Path) -> None:
+    for path in (folder / name for name in DESIGN if not (folder / DESIGN_SEARCH).exists()):
+        if os.path.lexists(path):
+            raise InputError(f"--out: a design would replace your {path}. Name another folder.")
+
+
+def clear(folder: Path, *, keeps_design: bool = False) -> None:
     """Remove what an earlier run wrote, and nothing else."""
     # Without its checkpoint, a folder that is only half cleared cannot be resumed by mistake.
     (folder / CHECKPOINT).unlink(missing_ok=True)
     sync(folder)
-    for path in own_files(folder):
-        path.unlink()
+    for path in reversed(own_files(folder)):
+        if not (keeps_design and path.name in DESIGN):
+            path.unlink()
     for name in _OWN_FILES:
         if name != ".":
             _remove_if_empty(folder / name)

@@ -4,6 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 _NAMING = ("inputs", "unknowns", "parameters", "quantities", "events")
+#: By a key's last word, a quantity with its unit.
+_LIKE = {
+    **dict.fromkeys(("size", "thickness", "feature", "cell_size"), "x"),
+    **dict.fromkeys(("ambient", "inlet", "melting_point", "solidus", "liquidus"), "temperature"),
+    **dict.fromkeys(("step", "end"), "time"),
+}
 
 
 class Labels:
@@ -12,6 +18,7 @@ class Labels:
     def __init__(self, summary: dict[str, Any]) -> None:
         case = summary["case"]
         power = summary["mesh"]["dimension"] + case["mesh"]["axisymmetric"]
+        power += 2 * case["mesh"].get("spherical", False)
         per, degrees = {1: "/m²", 2: "/m", 3: ""}[power], "K" if case["units"] == "SI" else "°C"
         by_unit = {
             "m": [*"xyz", "distance along the boundary", "front error"],
@@ -57,6 +64,11 @@ class Labels:
         if quantity in self._named:
             return self._named[quantity]
         return self._units.get(quantity) or self._units.get(quantity.replace("_", " "), "")
+
+    def unit_of_key(self, key: str) -> str:
+        """Of a case's key, as far as its last word tells."""
+        word = key.rpartition(".")[2].partition("[")[0]
+        return self._units.get(_LIKE.get(word, word), "")
 
     def amount(self, value: float, quantity: str, digits: int = 4) -> str:
         return f"{_number(value, digits)} {self.unit(quantity)}".strip()

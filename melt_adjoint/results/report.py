@@ -16,6 +16,15 @@ from .slider import data_url, layered_pictures
 from .stored import StoredRun, classed_warnings, dotted
 
 _SECTIONS = {
+    "design": (
+        "The design and its rival",
+        "The second material is dark. Both have the same share and least thickness. In 3D, darker "
+        "means more of it along the line of sight.",
+    ),
+    "layouts": (
+        "The layout as it forms",
+        "The search goes from a smooth mixture to a sharp one. None of these gives a figure.",
+    ),
     "fit": ("The fit", "Where the model is right, the residuals are noise with no pattern."),
     "unknowns": ("The histories found", "The band is two standard errors."),
     "quantities": (
@@ -57,6 +66,8 @@ def write_report(run: StoredRun, *, keeps_figures: bool = False) -> None:
             sections.append(f'<h2>{title}</h2><p class="note">{note}</p>{picture}')
     if run.frames:
         of_the_goal = {
+            "design",
+            "layouts",
             "fit",
             "unknowns",
             "quantities",
@@ -67,9 +78,10 @@ def write_report(run: StoredRun, *, keeps_figures: bool = False) -> None:
         sections.insert(len(of_the_goal), _front(run, labels))
     alerts = "".join(f"<li>{escape(alert)}</li>" for alert in _alerts(run))
     kind = "Optimal control" if "evaluations" in run.history else "A simulation"
-    kind = "A fit" if "unknowns" in summary else kind
+    kind = "A fit" if "unknowns" in summary else "A design" if "design" in summary else kind
     nodes = "up to " * ("nodes" in run.history) + f"{summary['mesh']['nodes']:,}"
-    page = Template(Path(__file__).with_suffix(".html").read_text(encoding="utf-8")).substitute(
+    text = page(
+        listing="The case",
         name=escape(summary["name"]),
         subtitle=escape(f"{kind} in {summary['mesh']['dimension']}D, on {nodes} nodes."),
         verdict=_verdict(run) + _accuracy(run),
@@ -87,7 +99,14 @@ def write_report(run: StoredRun, *, keeps_figures: bool = False) -> None:
         ),
         versions=escape(", ".join(f"{name} {at}" for name, at in summary["versions"].items())),
     )
-    names.write_atomically(run.folder / names.REPORT, page.encode())
+    names.write_atomically(run.folder / names.REPORT, text.encode())
+
+
+def page(**parts: str) -> str:
+    """From the HTML of each part of report.html."""
+    return Template(Path(__file__).with_suffix(".html").read_text(encoding="utf-8")).substitute(
+        parts
+    )
 
 
 def _verdict(run: StoredRun) -> str:
@@ -95,20 +114,26 @@ def _verdict(run: StoredRun) -> str:
     if not {"unknowns", "goal", "answers"} & summary.keys():
         return ""
     headline, lines = verdict_of(summary)
-    if summary["status"] == "missed":
-        lines.insert(0, (cause := VerdictText(summary).failure())[0].upper() + cause[1:])
+    if is_missed := summary["status"] == "missed":
+        is_judged = not summary.get("goal", {"met": True})["met"]
+        cause = VerdictText(summary).failure() if is_judged else summary["error"]
+        lines.insert(0, cause[0].upper() + cause[1:])
     is_sure = all(found["determined"] for found in summary.get("unknowns", {}).values())
-    return _box(headline, lines, is_good=is_sure and summary.get("goal", {}).get("met", True))
+    return verdict_box(
+        headline,
+        lines,
+        is_good=is_sure and not is_missed and summary.get("goal", {}).get("met", True),
+    )
 
 
 def _accuracy(run: StoredRun) -> str:
     if not run.verified:
         return ""
     accuracy = AccuracyText(run.summary, run.verified)
-    return _box(f"Accuracy. {accuracy.headline}", accuracy.lines(), is_good=accuracy.is_good)
+    return verdict_box(f"Accuracy. {accuracy.headline}", accuracy.lines(), is_good=accuracy.is_good)
 
 
-def _box(headline: str, lines: Iterable[str], *, is_good: bool) -> str:
+def verdict_box(headline: str, lines: Iterable[str], *, is_good: bool) -> str:
     return (
         f'<section class="verdict {"met" if is_good else "missed"}"><strong>{headline}</strong>'
         f"<ul>{''.join(f'<li>{escape(line)}</li>' for line in lines)}</ul></section>"

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from .answers import AnswersText
+from .design_text import design_lines
 from .equipment_sentences import equipment_lines, jumps
 from .fit_sentences import fit_lines, setbacks
 from .labels import Labels
@@ -243,4 +244,6 @@ def verdict_of(summary: Entry) -> tuple[str, list[str]]:
     else:
         lines = list(answers.lines())
         headline = "The answers:" if lines else "The run has reached its end."
-    return headline, [*lines, *equipment_lines(summary), *answers.checks()]
+    if "design" in summary and "goal" not in summary:
+        headline = "The goal was not met." if summary["status"] == "missed" else "The design:"
+    return headline, [*lines, *design_lines(summary), *equipment_lines(summary), *answers.checks()]

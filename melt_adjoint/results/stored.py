@@ -95,7 +95,9 @@ class StoredRun:
 
     @cached_property
     def frames(self) -> list[Columns]:
-        paths = [path for path in names.own_files(self.folder) if path.suffix == ".npz"]
+        paths = [
+            path for path in names.own_files(self.folder) if path.match(f"{names.FRAMES}/*.npz")
+        ]
         return [dict(np.load(path)) for path in sorted(paths, key=lambda path: int(path.stem))]
 
 

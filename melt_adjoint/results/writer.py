@@ -51,10 +51,12 @@ class Writer:
         self._time = 0.0
         self._settings: list[float] = []
 
-    def start(self, position: dict[str, Any] | None = None, step: int = 0) -> None:
+    def start(
+        self, position: dict[str, Any] | None = None, step: int = 0, *, keeps_design: bool = False
+    ) -> None:
         """Start afresh, or drop all that was written after a `position`, at this step."""
         if position is None:
-            self._ranks.on_root(lambda: names.clear(self._folder))
+            self._ranks.on_root(lambda: names.clear(self._folder, keeps_design=keeps_design))
         else:
             self._sizes, self._index = self._sizes | position["sizes"], list(position["fields"])
             self._ranks.on_root(lambda: self._rewind(step))
@@ -97,7 +99,7 @@ class Writer:
                 os.truncate(self._folder / name, size)
         kept = len(self._index)
         for path in names.own_files(self._folder):
-            is_later_frame = path.suffix == ".npz" and int(path.stem) > step
+            is_later_frame = path.match(f"{names.FRAMES}/*.npz") and int(path.stem) > step
             is_later_field = path.suffix.endswith("vtu") and int(path.stem.split("_")[1]) >= kept
             if (
                 is_later_frame

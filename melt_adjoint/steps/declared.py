@@ -15,7 +15,7 @@ from ..physics.fields import present
 from ..physics.problem import Problem
 from ..taping.nodal.functions import is_nodal
 from ..taping.operation import Operation
-from ..taping.operations import Integral, Nodal
+from ..taping.operations import Integral, Nodal, OfNumbers
 from ..taping.symbols import Symbols, terminals
 from ..taping.values import Point, Symbol, add_to, is_number
 from .given.averages import IntegrationDomains, averaged, mean_at_instant
@@ -92,10 +92,7 @@ class DeclaredStates:
             )
         if not terminals(value):
             return present(value)
-        # As a mean over the body, it has derivatives by the numbers in it.
-        volume = symbols.ranks.sum(self._places.sizes(None))
-        mean = value / volume * self._problem.domain.dx(lumped=True)
-        return Integral(symbols, [symbols.time], mean)
+        return OfNumbers(symbols, [symbols.time], value)
 
 
 def _value(setter: Operation | float, time: float) -> Any:

@@ -17,7 +17,7 @@ from ..upstream import Space, located_points
 # PointEvaluator extrapolates up to half a cell. Beyond this weight a point counts as outside.
 _OUTSIDE = 1e-4
 # A probe on a curved wall may lie this many cells outside the polygon that stands for the wall.
-_PROBE_MARGIN = 0.05
+PROBE_MARGIN = 0.05
 
 
 class Sampler:
@@ -70,16 +70,20 @@ def probes(domain: Domain, places: Sequence[Sequence[float]], key: str) -> Spars
     """The matrix that reads a function at a user's points. The first rank has all its rows."""
     comm = domain.mesh.comm
     for place in places:
-        if np.size(place) != domain.dimension:
-            raise InputError(
-                f"{key}: {place} must have {domain.dimension} coordinates, like the mesh."
-            )
+        check_coordinates(place, domain.dimension, key)
     points = np.reshape(np.array(places, dtype=float), (-1, domain.dimension))
-    sampler = Sampler(domain.space, points if comm.rank == 0 else points[:0], margin=_PROBE_MARGIN)
+    sampler = Sampler(domain.space, points if comm.rank == 0 else points[:0], margin=PROBE_MARGIN)
     for place, found in zip(places, comm.bcast(sampler.inside), strict=True):
         if not found:
-            spans = ", ".join(
-                f"{axis} = {a:g} to {b:g}" for axis, a, b in zip("xyz", *domain.box, strict=False)
-            )
-            raise InputError(f"{key}: {place} is outside the mesh, which lies within {spans}.")
+            raise InputError(outside(key, place, *domain.box))
     return sampler.matrix
+
+
+def check_coordinates(place: Sequence[float], dimension: int, key: str) -> None:
+    if np.size(place) != dimension:
+        raise InputError(f"{key}: {place} must have {dimension} coordinates, like the mesh.")
+
+
+def outside(key: str, place: Sequence[float], low: Array, high: Array) -> str:
+    spans = (f"{axis} = {a:g} to {b:g}" for axis, a, b in zip("xyz", low, high, strict=False))
+    return f"{key}: {place} is outside the mesh, which lies within {', '.join(spans)}."

@@ -67,4 +67,5 @@ def advection_scheme(problem: Problem, chosen: str | None) -> str | None:
             "solver.advection: characteristics have no steady state. Remove it, or give 'upwind'."
         )
     is_the_papers = problem.units == "none" and len(stores) == 1 and not problem.initial_steady
+    is_the_papers &= problem.motion is None
     return chosen or ("characteristics" if is_the_papers else "upwind")

@@ -26,6 +26,7 @@ from .given.checks import FieldCheck
 from .given.initial_state import InitialEnthalpy
 from .heat.step import HeatStep
 from .phase_history import PhaseHistory
+from .shape import symbols_of
 from .state import State, on_tape
 
 
@@ -76,7 +77,7 @@ class StateMaker:
     ) -> State:
         """From a user's fields, which it checks."""
         problem, now = self._problem, AdjFloat(number(time, "time"))
-        symbols = Symbols(problem.domain.space, problem.time, self._time_step)  # They are not kept.
+        symbols = symbols_of(problem, self._time_step)  # They are not kept.
 
         @no_annotations
         def checked(field: Field, name: str) -> Expr:

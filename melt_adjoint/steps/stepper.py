@@ -20,9 +20,9 @@ from ..physics.heat import Variables
 from ..physics.hysteresis import DELAY
 from ..physics.interface import InterfaceLaw
 from ..physics.problem import Problem
+from ..taping.forms.loads import quotient
 from ..taping.nodal.functions import NodalFunction, at_nodes
 from ..taping.operations import Nodal
-from ..taping.symbols import Symbols
 from ..taping.tape import values_of
 from .equipment.surroundings import MOMENT
 from .extrapolation import Extrapolation
@@ -33,8 +33,9 @@ from .given.resolution import Resolution
 from .given.validator import Validator
 from .heat.pullback import PullBack
 from .heat.step import HeatStep
-from .sampling import probes
+from .location import weights_at
 from .schemes import advection_scheme, phase_law
+from .shape import symbols_of
 from .state import State, on_tape
 from .state_maker import StateMaker
 from .steady import for_ever, stored_for_ever
@@ -73,7 +74,7 @@ class Stepper:
         self.problem = problem
         self.grid = TimeGrid(number(time_step, "time.step", 0, above=True), instants)
         self.space = space = problem.domain.space
-        self.symbols = symbols = Symbols(space, problem.time, self.time_step)
+        self.symbols = symbols = symbols_of(problem, self.time_step)
         for followed in (*problem.data.before, *problem.data.before.values()):
             symbols.solved_for(followed)
         self.law = phase_law(problem, number(smoothing, "solver.smoothing", 0), heaviside)
@@ -419,10 +420,8 @@ class Stepper:
         return Nodal(self.symbols, inputs, {self.equation.enthalpy: self.symbols.adopt(enthalpy)})
 
     def _point(self, point: Sequence[float], key: str) -> Expr:
-        matrix, is_first = probes(self.problem.domain, [point], key), self.space.comm.rank == 0
-        return self.symbols.fixed(
-            matrix.times(np.ones(int(is_first)), transposed=True) / self.volumes
-        )
+        volumes = self.integration_domains.weights(self.symbols, None)
+        return quotient(weights_at(point, key, self.symbols), volumes, self.symbols)
 
     def _inflow(self, temperature: Expr | None, solid_fraction: Expr) -> Expr:
         self._inflow_solid = fraction = mean_at_instant(

@@ -23,7 +23,7 @@ def check(loaded: LoadedCase, observer: Observer) -> None:
     with study(observer):
         picture, has_units = Path(f"{loaded.name}-mesh.png"), case.units != "none"
         is_fit = bool(case.unknowns and case.measured and not (case.inputs or case.control))
-        builder = Builder(loaded, "fit" if is_fit else "run")
+        builder = Builder(loaded, "fit" if is_fit else "run", narrows=True)
         # Before any name is looked up in it, so that a wrong one can be mended.
         show_parts(builder.geometry.domain, picture, observer, has_units=has_units)
         job = builder.job(builder.geometry.domain)

@@ -37,6 +37,8 @@ def conclude(
     if any(each.stages or each.hold for each in loaded.case.inputs.values()):
         table = stages_table(columns, list(loaded.case.inputs))
         ranks.on_root(lambda: names.write_atomically(folder / names.STAGES, table))
+    if missed := _keep_design(columns, summary):
+        return "missed", missed
     mend = "Try a higher control.cost or solver.tolerance."
     if isinstance(job.controller, Fitter):
         _keep_findings(loaded, job.controller, summary, folder)
@@ -72,6 +74,25 @@ def _keep_answers(goal: Goal | None, columns: Columns, summary: Summary) -> None
     summary.conclusions |= {"answers": answers, "checked": settled.checked if settled else {}}
     for doubt in AnswersText(summary.content()).doubts():
         warn(doubt, SolveWarning, stacklevel=2)
+
+
+def _keep_design(columns: Columns, summary: Summary) -> str:
+    """Note what it has made least. Returns why it has missed its goal, if an event has not come."""
+    if (design := summary.conclusions.get("design")) is None or (name := design["of"]) is None:
+        return ""
+    answers, events = summary.conclusions["answers"], summary.case["events"]
+    if name not in answers:
+        value = columns[name].max() if name == "temperature_max" else columns[name][-1]
+        answers[name] = {"value": float(value), "error": None}
+    design["value"] = answers[name]["value"]
+    due = [n for n, event in events.items() if n == name or (name == "time" and event["stop"])]
+    if design["sense"] < 0 or not due or any(answers[n]["value"] is not None for n in due):
+        return ""
+    design["value"] = None
+    return (
+        f"the goal was not met: with the best design that was found, {due[0]} has not come by "
+        f"time.end = {summary.case['time']['end']:g}. Raise that, or design.share."
+    )
 
 
 def _keep_findings(loaded: LoadedCase, fitter: Fitter, summary: Summary, folder: Path) -> None:

@@ -16,6 +16,7 @@ from ..results.checkpoint import Checkpoint, load_checkpoint
 from ..steps.given.checks import warn_of_obtuse_cells
 from .adaptive_run import AdaptiveRun
 from .conclusions import conclude
+from .design.study import find_design
 from .destination import Destination
 from .observer import Observer
 from .recorder import Recorder
@@ -35,16 +36,25 @@ def run_case(
     with study(observer) as warnings, ExitStack() as lock:
         ranks.on_root(destination.check)
         ranks.on_root(lambda: lock.enter_context(names.claim(folder)))
-        saved = _checkpoint(loaded, folder, observer, purpose) if destination.resume else None
+        design = find_design(loaded, destination, observer) if loaded.case.design else None
+        loaded = design.loaded if design else loaded
+        resumes = destination.resume and not (design and design.is_new)
+        saved = _checkpoint(loaded, folder, observer, purpose) if resumes else None
         began = time.perf_counter()
         if saved is None:
-            settled = settle(loaded, purpose, observer)
+            settled = (
+                design.settled if design and design.is_new else settle(loaded, purpose, observer)
+            )
         else:
             stored = saved.record.get("settled")
             settled = stored and Settled.recalled(stored, saved.arrays)
         builder = Builder(loaded, purpose, settled.discretisation if settled else None)
         as_read = builder.geometry.as_read
-        if as_read and builder.discretisation.halvings > (loaded.case.mesh.halvings or 0):
+        if (
+            builder.geometry.is_moved
+        ):  # The script's own mesh is Gmsh's, which is not the user's to mend.
+            simplefilter("ignore", ObtuseMeshWarning)
+        elif as_read and builder.discretisation.halvings > (loaded.case.mesh.halvings or 0):
             # Halving makes some of a sound mesh's edges obtuse, so only the user's own is judged.
             warn_of_obtuse_cells(as_read, ranks)
             simplefilter("ignore", ObtuseMeshWarning)
@@ -52,13 +62,15 @@ def run_case(
         run = AdaptiveRun(builder.loaded.case, builder.geometry, maker(builder, settled), saved)
         summary = Summary(loaded, folder, run.job.stepper, warnings, settled)
         summary.solve_seconds = seconds if settled else 0.0
+        if design is not None:
+            summary.take_design(design.findings)
         if saved is not None:
             reached = saved.record["totals"]["time"]
             refuse_changed_files(saved.record["inputs"], builder.fingerprints(reached))
             summary.recall(saved.record)
         for line in builder.understood():
             observer.say(line)
-        if saved is None:
+        if saved is None and design is None:
             ranks.on_root(lambda: destination.check(builder.files))
 
         # Only now that all input has passed is anything in the folder touched.

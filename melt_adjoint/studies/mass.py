@@ -11,7 +11,7 @@ def mass_notes(problem: Problem, liquid_at_start: float, liquid_now: float) -> l
     frozen, domain, notes = liquid_at_start - liquid_now, problem.domain, []
     if problem.units == "none" or frozen <= _NOTICEABLE * liquid_at_start:
         return []
-    unit = {1: "kg/m²", 2: "kg/m", 3: "kg"}[domain.dimension + domain.axisymmetric]
+    unit = {1: "kg/m²", 2: "kg/m", 3: "kg"}[domain.extent]
     melting = [region for region in problem.regions if region.material.melts]
     for region in melting:
         solid, liquid = map(present, region.material.usual(region.material.density))

@@ -26,7 +26,9 @@ class Observer:
         warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
 
     @contextmanager
-    def progress(self, name: str, done: int, total: int) -> Iterator[Callable[[int, int], object]]:
+    def progress(
+        self, name: str, done: int, total: int, unit: str = "steps"
+    ) -> Iterator[Callable[[int, int], object]]:
         """Lasts as long as a loop, which calls what is yielded with its step and its last one."""
         yield lambda step, total: None
 

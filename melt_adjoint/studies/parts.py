@@ -22,7 +22,7 @@ def show_parts(domain: Domain, picture: Path, observer: Observer, *, has_units: 
         from .parts_picture import MOST_PANELS, draw_parts
 
         assert mesh is not None
-        lines = list_parts(mesh, axisymmetric=domain.axisymmetric, has_units=has_units)
+        lines = list_parts(mesh, turns=domain.turns, has_units=has_units)
         boundaries, regions = titled_parts(mesh)
         try:
             picture.write_bytes(draw_parts(mesh, boundaries, regions))
@@ -50,19 +50,22 @@ def titled_parts(mesh: CellList) -> tuple[dict[str, Integers], dict[str, Integer
     return boundaries, regions or {"(the whole body)": mesh.cells}
 
 
-def list_parts(mesh: CellList, *, axisymmetric: bool, has_units: bool) -> list[str]:
+def list_parts(mesh: CellList, *, turns: int, has_units: bool) -> list[str]:
     """A table of each part's size, as revolved, and of its reach along each axis."""
     rows, outer = [], mesh.sides.vertices[mesh.sides.outer]
     rounding = 1e-9 * np.ptp(mesh.points, axis=0).max()
     axes = [axis + " (m)" * has_units for axis in "xyz"[: mesh.dimension]]
     for kind, parts in zip(("boundary", "region"), titled_parts(mesh), strict=True):
-        dimension = mesh.dimension - (kind == "boundary") + axisymmetric
+        dimension = mesh.dimension - (kind == "boundary") + turns
         measure, unit = _SIZES.get(dimension, ("points", ""))
         if parts:
             rows.append([kind, measure + f" ({unit})" * bool(has_units and unit), *axes, ""])
         for title, simplices in parts.items():
             corners = mesh.points[simplices]
-            weights = 2 * math.pi * corners[..., 0].mean(axis=1) if axisymmetric else 1
+            radii = corners[..., 0]
+            weights = 2 * math.pi * radii.mean(axis=1) if turns else 1
+            if turns == 2:
+                weights = 4 * math.pi * (radii.mean(axis=1) ** 2 + radii.var(axis=1) / 3)
             ends = np.array([corners.min(axis=(0, 1)), corners.max(axis=(0, 1))])
             ends[np.abs(ends) < rounding] = 0
             spans = [" to ".join(dict.fromkeys(f"{end:.4g}" for end in pair)) for pair in ends.T]

@@ -36,7 +36,9 @@ class Recorder:
 
     def start(self, saved: Checkpoint | None) -> None:
         """Clear the folder, or take it back to a checkpoint."""
-        self._writer.start(saved.record["files"] if saved else None, self._summary.steps)
+        position = None if saved is None else saved.record["files"]
+        has_design = "design" in self._summary.conclusions
+        self._writer.start(position, self._summary.steps, keeps_design=has_design)
         self._write_summary("running")
         self._plan_checkpoint(_SECONDS_PER_NODE * self._run.job.stepper.space.dim())
 

@@ -1,6 +1,6 @@
 """Apply a stored run's plan again, with smaller cells and shorter steps."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Array
 from ..cases.build import Builder, Job, Purpose
 from ..cases.discretisation import Discretisation
-from ..cases.load import LoadedCase, load_case
+from ..cases.load import LoadedCase, files_in, load_case
 from ..cases.products import Product
 from ..control.fitting.fitter import Fitter
 from ..control.goals.verdict import answers_at_the_end
@@ -179,7 +179,7 @@ class Replays:
 def _case_folder(run: StoredRun) -> Path:
     """Where the case's files are. The run may have been moved, or may not have said."""
     folders = [(run.folder / run.summary.get("case_folder", "..")), run.folder.parent, Path()]
-    files = list(_files(run.summary["case"]))
+    files = list(files_in(run.summary["case"]))
     case = load_case(run.summary["case"]).case
     for folder in (folder.resolve() for folder in folders):
         if all(LoadedCase(case, "", folder).path(file).exists() for file in files):
@@ -188,11 +188,3 @@ def _case_folder(run: StoredRun) -> Path:
         f"the case's files ({', '.join(files)}) are no longer in {folders[0].resolve()}. Run "
         "`verify` in the folder that holds them."
     )
-
-
-def _files(value: Any) -> Iterator[str]:
-    if isinstance(value, dict) and isinstance(value.get("file"), str):
-        yield value["file"]
-    elif isinstance(value, dict | list):
-        for key, part in value.items() if isinstance(value, dict) else enumerate(value):
-            yield from _files(part) if key != "measured" else ()

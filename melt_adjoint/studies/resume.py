@@ -11,7 +11,6 @@ from ..results.checkpoint import read_record
 from ..results.stored import dotted, open_run
 
 _FREE_TO_CHANGE = (
-    "time.end",
     "output.fields",
     "output.report",
     "output.every",
@@ -23,11 +22,11 @@ _MEND = "Restore it, or start a new run with --out or --overwrite."
 def can_resume(folder: Path, case: dict[str, Any]) -> bool:
     """Whether there is a checkpoint to go on from. If not, the run starts from the beginning."""
     if (folder / names.CHECKPOINT).exists():
-        _refuse_changes(read_record(folder)[0]["case"], case)
+        refuse_changes(read_record(folder)[0]["case"], case)
         return True
     if (folder / names.SUMMARY).exists() or (folder / names.HISTORY).exists():
         summary = open_run(folder).summary
-        _refuse_changes(summary["case"], case)
+        refuse_changes(summary["case"], case)
         if summary["status"] in ("done", "missed", "unconverged"):
             raise InputError(
                 f"--resume: the finished run in {folder} has lost its {names.CHECKPOINT}. {_MEND}"
@@ -40,7 +39,9 @@ def can_resume(folder: Path, case: dict[str, Any]) -> bool:
     return False
 
 
-def _refuse_changes(stored: dict[str, Any], case: dict[str, Any]) -> None:
+def refuse_changes(
+    stored: dict[str, Any], case: dict[str, Any], *, may_end_later: bool = True
+) -> None:
     # Validating fills in any key that is newer than the stored run.
     old = dict(dotted(Case.model_validate(stored).model_dump(mode="json", exclude_none=True)))
     new = dict(dotted(case))
@@ -50,7 +51,8 @@ def _refuse_changes(stored: dict[str, Any], case: dict[str, Any]) -> None:
         is_free = Case.model_validate(stored).is_scheduled or stored.get("limit")
         if costs == {ControlSection().cost, 0} and is_free and "target.temperature" not in old:
             old["control.cost"] = new["control.cost"]  # Its default beside a front has changed.
-    for key in sorted((old.keys() | new.keys()) - set(_FREE_TO_CHANGE)):
+    free = {*_FREE_TO_CHANGE, *["time.end"] * may_end_later}
+    for key in sorted((old.keys() | new.keys()) - free):
         if old.get(key) != new.get(key):
             was, now = (repr(values[key]) if key in values else "not set" for values in (old, new))
             raise InputError(f"--resume: {key} was {was} and is now {now}. {_MEND}")

@@ -1,14 +1,16 @@
-"""Run, fit or verify a case from Python."""
+"""Run, fit, sweep or verify a case from Python."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
+from pathlib import Path
 from typing import Any, Literal
 
 from ..cases.fitted import check_fittable
 from ..cases.load import CaseSource, load_case
 from ..errors import InputError, about
 from ..results.stored import StoredRun, open_run
+from ..results.sweep_table import StoredSweep
 from .destination import Destination
 from .observer import Observer
 from .stopping import ending_all_ranks, stopping_as_python_does
@@ -60,6 +62,39 @@ def fit(
         The stored run, with the fitted values in ``summary["unknowns"]``.
     """
     return _carry_out("fit", case, out, settings, resume=resume, overwrite=overwrite)
+
+
+def sweep(
+    case: CaseSource,
+    vary: Mapping[str, Sequence[Any]] | Sequence[str],
+    out: str | os.PathLike[str] | None = None,
+    settings: Mapping[str, Any] | None = None,
+    *,
+    resume: bool = False,
+    overwrite: bool = False,
+    jobs: int | None = None,
+) -> StoredSweep:
+    """Do what ``melt-adjoint sweep`` does: run a case for each combination of some values.
+
+    A case that fails raises nothing: its row says why. Under MPI, every rank calls it.
+
+    Args:
+        case: A built-in name, a path, or a dictionary with the keys of a case file.
+        vary: By dotted key, its values. Or a list of texts, as for ``--vary``.
+        out: The folder for the results. By default, NAME-sweep.
+        settings: Values by dotted key, which change all the cases.
+        resume: Whether to run only the cases that the folder does not hold yet.
+        overwrite: Whether to replace the sweep in the folder.
+        jobs: How many cases run at once. By default one on each core, or on each rank.
+
+    Returns:
+        The stored sweep, whose ``rows`` are those of sweep.csv, each as a dictionary.
+    """
+    from .sweeping.sweep import run_sweep
+
+    folder, flags = None if out is None else Path(out), {"resume": resume, "overwrite": overwrite}
+    with about(os.fspath(case)) if isinstance(case, str | os.PathLike) else nullcontext():
+        return run_sweep(case, vary, folder, settings or {}, Observer(), **flags, jobs=jobs)
 
 
 def verify(folder: str | os.PathLike[str], *, halvings: int | None = None) -> StoredRun:

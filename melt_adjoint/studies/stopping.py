@@ -1,5 +1,6 @@
 """Stop all ranks together: on a signal, or when one of them has failed."""
 
+import os
 import signal
 import sys
 import threading
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 
 PATIENCE = 5.0  # Seconds that a failed rank waits for the others to fail too.
 
+_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")  # As launchers name them.
 # On this communicator only failed ranks meet, so it cannot be confused with a solver's messages.
 _meeting_place: Any = None
 
@@ -87,6 +89,11 @@ def _world() -> Any:
 
 def is_parallel() -> bool:
     return _world() is not None
+
+
+def is_launched() -> bool:
+    """Whether this is one of several ranks. Unlike `is_parallel`, it can tell before MPI starts."""
+    return is_parallel() or any(os.environ.get(name, "1") != "1" for name in _SIZES)
 
 
 def watch_ranks() -> None:

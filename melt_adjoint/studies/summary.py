@@ -50,7 +50,7 @@ class Summary:
             "versions": versions(),
         }
         sections = ("inputs", "unknowns", "parameters")
-        extent = stepper.problem.domain.dimension + stepper.problem.domain.axisymmetric
+        extent = stepper.problem.domain.extent
         keys = [f"{section}.{name}" for section in sections for name in case[section]]
         kinds = {
             key: kind for key in keys if (kind := role(case, key, extent)) not in (None, "share")
@@ -69,6 +69,12 @@ class Summary:
     @property
     def steps(self) -> int:
         return self.totals.get("steps", 0)
+
+    def take_design(self, findings: dict[str, Any]) -> None:
+        """For the run of a design's plain case, whose search counts as its own."""
+        self.conclusions["design"], self.optimizer = dict(findings), findings["optimizer"]
+        self.solve_seconds += findings["seconds"]
+        self.totals["evaluations"] = findings["simulations"]
 
     def add(self, instant: Instant, row: dict[str, float]) -> None:
         totals = self.totals

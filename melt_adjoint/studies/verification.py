@@ -191,6 +191,8 @@ def _settings(run: StoredRun, estimate: ErrorEstimate) -> dict[str, Any]:
         mesh = case["mesh"]
         if "cells" in mesh:
             settings["mesh.cells"] = [math.ceil(count / estimate.cells) for count in mesh["cells"]]
+        elif "layers" in mesh:
+            settings["mesh.cells"] = [math.ceil((run.summary["nodes"] - 1) / estimate.cells)]
         elif "cell_size" in mesh:
             settings["mesh.cell_size"] = float(f"{mesh['cell_size'] * estimate.cells:.2g}")
         else:

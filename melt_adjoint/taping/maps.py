@@ -29,9 +29,11 @@ class Map(ABC):
         self.parameters = [symbol for symbol in self.reads if symbol in symbols.originals]
         #: Parameters that act where no derivative follows them.
         self.opaque = symbols.roots(
-            symbol
+            by
             for symbol in self.reads
             if symbol in symbols.derived and symbol not in symbols.slopes
+            for by in symbols.derived[symbol].inputs
+            if not symbols.follows(symbol, by)
         )
 
     @abstractmethod

@@ -123,31 +123,53 @@ class OfNumbers(Operation):
     def adjoint(self, at: Point, weights: Point, wanted: list[Symbol]) -> Point:
         return self._number.adjoint(at, weights["number"], wanted)
 
+    def second_order(
+        self,
+        at: Point,
+        directions: Point,
+        weights: Point,
+        weight_changes: Point,
+        wanted: list[Symbol],
+    ) -> Point:
+        bending = {s: self._number.bending(at, weights["number"], directions, s) for s in wanted}
+        found = self.adjoint(at, weight_changes, wanted)
+        return add_to(found, {symbol: np.array([b]) for symbol, b in bending.items() if b})
+
 
 class Projection(Operation):
     """A P1 function from a form in which ``test`` stands for the test function.
 
-    At each node it is that form over the node's volume: the lumped L2 projection.
+    At each node it is that form over the node's volume, in ``sizes``: the lumped L2 projection.
     """
 
     def __init__(
-        self, symbols: Symbols, inputs: Sequence[Symbol], form: ufl.Form, test: Symbol, sizes: Array
+        self,
+        symbols: Symbols,
+        inputs: Sequence[Symbol],
+        form: ufl.Form,
+        test: Symbol,
+        sizes: Symbol,
     ) -> None:
         self._form, self._test = Composition(symbols.adopt(form), {}, symbols), test
         self._sizes, self._no_test = sizes, {test: symbols.zero(test)}
-        super().__init__(symbols, inputs, [test], self._form.inputs)
+        super().__init__(symbols, inputs, [test], [*self._form.inputs, sizes])
 
     def value(self, at: Point, previous: Point) -> Point:
-        return self._per_volume(self._form.gradient(at | self._no_test, self.outputs))
+        return self._per_volume(at, self._form.gradient(at | self._no_test, self.outputs))
 
     def tangent(self, at: Point, directions: Point) -> Point:
-        return self._per_volume(self._form.curvature(at | self._no_test, directions, self.outputs))
+        loads = self._form.curvature(at | self._no_test, directions, self.outputs)
+        if self._sizes in directions:
+            add_to(loads, {self._test: -at[self._test] * directions[self._sizes]})
+        return self._per_volume(at, loads)
 
     def adjoint(self, at: Point, weights: Point, wanted: list[Symbol]) -> Point:
-        return self._form.gradient(at | self._per_volume(weights), wanted)
+        tests = self._per_volume(at, weights)
+        by_sizes = {self._sizes: -at[self._test] * tests[self._test]}
+        return add_to(self._form.gradient(at | tests, wanted), by_sizes)
 
-    def _per_volume(self, loads: Point) -> Point:
-        return {symbol: load / self._sizes for symbol, load in loads.items()}
+    def _per_volume(self, at: Point, loads: Point) -> Point:
+        return {symbol: load / at[self._sizes] for symbol, load in loads.items()}
 
 
 class WeightedSums(Operation):
@@ -167,33 +189,44 @@ class WeightedSums(Operation):
         return {"field": weights["sums"] @ self.weights}
 
 
-class WeightedSum(WeightedSums):
-    """field -> one number."""
-
-    def __init__(self, symbols: Symbols, weights: Array) -> None:
-        super().__init__(symbols, weights[None])
-        self.outputs = ["sums"]
-
-
 class Scalar(Operation):
-    """A number from fields and numbers. ``rule`` takes them, and gives it with each gradient."""
+    """A number from fields and numbers. ``rule`` takes them, and gives it with each gradient.
+
+    After the inputs it takes the symbols that it ``reads``.
+    """
 
     def __init__(
         self,
         symbols: Symbols,
         inputs: Sequence[Symbol],
         rule: Callable[..., tuple[float, Sequence[Array]]],
+        reads: Sequence[Symbol] = (),
     ) -> None:
-        super().__init__(symbols, inputs, ["integral"])
-        self._rule = rule
+        super().__init__(symbols, inputs, ["integral"], reads)
+        self._rule, self._operands = rule, [*inputs, *reads]
 
     def value(self, at: Point, previous: Point) -> Point:
-        return {"integral": np.array([self._rule(*(at[s] for s in self.inputs))[0]])}
+        return {"integral": np.array([self._rule(*(at[s] for s in self._operands))[0]])}
 
     def tangent(self, at: Point, directions: Point) -> Point:
         gradient = self.adjoint(at, {"integral": np.ones(1)}, list(directions))
         return scalar_tangent(gradient, directions, self.symbols)
 
     def adjoint(self, at: Point, weights: Point, wanted: list[Symbol]) -> Point:
-        gradients = dict(zip(self.inputs, self._rule(*map(at.get, self.inputs))[1], strict=True))
-        return {symbol: weights["integral"] * gradients[symbol] for symbol in wanted}
+        slopes = self._rule(*map(at.get, self._operands))[1]
+        gradients = dict(zip(self._operands, slopes, strict=True))
+        return {s: weights["integral"] * gradients[s] for s in wanted if s in gradients}
+
+
+class WeightedSum(Scalar):
+    """field -> its sum with the weights of a symbol; or, as a mean, over the sum of those."""
+
+    def __init__(self, symbols: Symbols, weights: Symbol, *, is_mean: bool = False) -> None:
+        def rule(field: Array, sizes: Array) -> tuple[float, list[Array]]:
+            if not is_mean:
+                return symbols.ranks.dot(sizes, field), [sizes, field]
+            shares = sizes / (whole := symbols.ranks.sum(sizes))
+            mean = symbols.ranks.dot(shares, field)
+            return mean, [shares, (field - mean) / whole]
+
+        super().__init__(symbols, [symbols.variable("field")], rule, [weights])

@@ -3,12 +3,15 @@
 Replaying a tape then never changes a user's function.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Protocol, TypeVar
 from weakref import WeakValueDictionary
 
 import firedrake as fd
 import numpy as np
+import ufl
 from pyadjoint import no_annotations
 from ufl.core.expr import Expr
 
@@ -16,6 +19,8 @@ from ..arrays import Array, read, write
 from ..calculus import leaves, substitute
 from ..ranks import Ranks
 from ..upstream import Space
+from .jacobians import LinearMap
+from .shape import AxisSelection, Placement
 from .values import Memo, Point, Recurrence, Symbol
 
 T = TypeVar("T")
@@ -52,7 +57,11 @@ class Symbols:
     them is ``step``, the length of the step that ends at the time, unless an operation is given it.
 
     A user's function with a ``record`` is derived too, by ``record.at_time(time, step)``.
+    So is one with a ``mean_of``, from those two forms. Every form reads the ``coordinates``.
     """
+
+    #: Makes the symbol for the quotient of two linear forms.
+    mean_of: Callable[[ufl.Form, ufl.Form], fd.Function]
 
     def __init__(self, space: Space, time: fd.Function, usual_step: float) -> None:
         self.space = space
@@ -64,11 +73,14 @@ class Symbols:
         self.derived: dict[Symbol, Memo[Array]] = {}
         #: Of the derived symbols that a derivative can pass through.
         self.slopes: dict[Symbol, Derivatives] = {}
+        #: Likewise by a derived symbol and one that it reads, either of which may be any field.
+        self.jacobians: dict[tuple[Symbol, Symbol], Callable[[Point], LinearMap]] = {}
+        #: Derived symbols that several operations share, by what they stand for.
+        self.shared: dict[Hashable, fd.Function] = {}
         #: What evaluates each nodal expression that is in use.
         self.compiled: WeakValueDictionary[Expr, Any] = WeakValueDictionary()
         self.records: dict[Symbol, Any] = {}
-        coordinates = space.mesh().coordinates
-        self.frozen = [FrozenValue("mesh", coordinates, read(coordinates))]
+        self.frozen: list[FrozenValue] = []
         self.recurrence = Recurrence(self.time)
         self._twins: dict[Any, Any] = {time: self.time, self.time: self.time}
         self._calls: dict[Any, Any] = {}
@@ -76,6 +88,25 @@ class Symbols:
         self._zeros: dict[Any, Array] = {}
         self._loaded: Point = {}
         self.step = self.derive((), lambda at: np.array([usual_step]), self.number())
+        mesh = space.mesh()
+        self.position, self.placement = ufl.SpatialCoordinate(mesh), Placement(mesh, self.ranks)
+        self.coordinates = self._twin(mesh.coordinates)
+        self._twins[mesh.coordinates] = self.position
+        self._snapshots[self.coordinates] = read(mesh.coordinates)
+
+    @cached_property
+    def axes(self) -> list[fd.Function]:
+        """The coordinates as P1 symbols, for expressions at the nodes."""
+        found, count = [], len(self.position)
+        for pick in (AxisSelection(axis, count) for axis in range(count)):
+            values = partial(lambda pick, at: pick.times(at[self.coordinates].ravel()), pick)
+            found.append(self.derive([self.coordinates], values))
+            self.jacobians[found[-1], self.coordinates] = partial(lambda pick, at: pick, pick)
+        return found
+
+    def follows(self, derived: Symbol, by: Symbol) -> bool:
+        """Whether a derivative passes from a symbol to one that is derived from it."""
+        return (derived, by) in self.jacobians or (derived in self.slopes and by in self.originals)
 
     def freeze(self, name: str, value: Any) -> None:
         """Note a number that has been read, which may hold functions that the user could vary."""
@@ -144,6 +175,8 @@ class Symbols:
         return substitute(expression, twins, self._calls)
 
     def _twin(self, terminal: Any) -> Any:
+        if (forms := getattr(terminal, "mean_of", None)) is not None:
+            return self.mean_of(*forms)
         twin = _blank(terminal)
         if (record := getattr(terminal, "record", None)) is not None:
             self.records[twin] = record
@@ -155,18 +188,25 @@ class Symbols:
 
     def closure(self, symbols: Iterable[Symbol]) -> list[Symbol]:
         """These symbols and all that they are derived from, each after what it needs."""
-        ordered: list[Symbol] = []
+        ordered: dict[Symbol, None] = {}
+
+        def visit(symbol: Symbol) -> None:
+            if symbol not in ordered:
+                for each in self.derived[symbol].inputs if symbol in self.derived else ():
+                    visit(each)
+                ordered[symbol] = None
+
         for symbol in symbols:
-            if symbol in self.derived:
-                ordered += self.closure(self.derived[symbol].inputs)
-            ordered.append(symbol)
-        return list(dict.fromkeys(ordered))
+            visit(symbol)
+        return list(ordered)
 
     def roots(self, symbols: Iterable[Symbol]) -> set[Symbol]:
         return {symbol for symbol in self.closure(symbols) if symbol not in self.derived}
 
     def present(self, parameter: Symbol) -> Array:
         """What the user's function holds now. Equal values share an array, to compare quickly."""
+        if parameter is self.coordinates:  # The validator refuses a mesh that has been moved.
+            return self._snapshots[parameter]
         values, known = read(self.originals[parameter]), self._snapshots.get(parameter)
         if known is None or not self.ranks.same(known, values):
             self._snapshots[parameter] = values
@@ -193,12 +233,15 @@ class Symbols:
     def at_time(self, time: float) -> Point:
         return {self.time: np.array([float(time)])}
 
-    def load(self, at: Point, symbols: Iterable[Symbol]) -> None:
-        """Put values into the stand-ins, for Firedrake to read."""
+    @contextmanager
+    def loaded(self, at: Point, symbols: Iterable[Symbol]) -> Iterator[None]:
+        """Put values into the stand-ins, and the mesh in its place, for Firedrake to read."""
         for symbol in symbols:
-            if self._loaded.get(symbol) is not at[symbol]:
+            if symbol is not self.coordinates and self._loaded.get(symbol) is not at[symbol]:
                 write(symbol, at[symbol])
                 self._loaded[symbol] = at[symbol]
+        with self.placement.at(at[self.coordinates]):
+            yield
 
 
 def _blank(like: Any) -> Any:

@@ -88,13 +88,18 @@ class OperationBlock(Block):
         else:
             sources |= {n: tape.arguments[f] for n, f in originals.items() if f in tape.arguments}
         self._names = list(sources)
+        self._shape: Any = None
         #: The parameters that are not on the tape, as the latest evaluation read them.
         self._settings = {name: at[name] for name in operation.parameters if name not in sources}
         #: What a function held, where pyadjoint's copy is older because it was changed unseen.
         self._corrections: dict[Symbol, tuple[Any, Any, Array]] = {}
         for name, source in sources.items():
-            self.add_dependency(source)
+            if name is operation.symbols.coordinates:
+                upstream.depend_on_the_shape(self, source, tape)
+            else:
+                self.add_dependency(source)
             variable = source.block_variable
+            self._shape = variable if name is operation.symbols.coordinates else self._shape
             if hasattr(source, "dat") and not operation.symbols.ranks.same(
                 read(variable.saved_output), at[name]
             ):
@@ -102,7 +107,7 @@ class OperationBlock(Block):
         # These come last. The block depends on them only so as to refuse them as controls.
         self._frozen = [] if self._is_bare else operation.symbols.frozen
         for frozen in self._frozen:
-            upstream.depend_as_it_is(self, frozen.source)
+            self.add_dependency(frozen.source)
         self._first_copies = [d.checkpoint for d in self.get_dependencies()[len(sources) :]]
 
     @property
@@ -124,16 +129,17 @@ class OperationBlock(Block):
         return results
 
     def evaluate_adj(self, markings: bool = False) -> None:
-        self._refuse_frozen(self._late_controls())
+        self._refuse_a_late_shape()
         super().evaluate_adj(markings)
 
     def evaluate_tlm(self, markings: bool = False) -> None:
-        self._refuse_frozen(self._late_controls())
+        self._refuse_a_late_shape()
         super().evaluate_tlm(markings)
 
     def prepare_recompute_component(self, inputs: list[Any], relevant_outputs: Any) -> Point:
         self._has_adjoint = False
-        self._refuse_frozen([*self._late_controls(), *self._thawed(inputs)])
+        self._refuse_a_late_shape()
+        self._refuse_frozen(self._thawed(inputs))
         self._settings = {name: self._operation.symbols.present(name) for name in self._settings}
         previous = self._by_output(
             None if output.checkpoint is None else output.saved_output
@@ -247,12 +253,17 @@ class OperationBlock(Block):
         pairs = zip(self._wanted(moved), moved, strict=True)
         return {symbol: values_of(dependency.tlm_value) for symbol, (_, dependency) in pairs}
 
-    def _late_controls(self) -> Iterator[int]:
+    def _refuse_a_late_shape(self) -> None:
         """A form that reads the coordinates gives them a new variable, which no step depends on."""
-        for index, frozen in enumerate(self._frozen, len(self._names)):
-            latest = frozen.source.block_variable
-            if latest.is_control or latest.is_control_dependent:
-                yield index
+        if self._shape is None or (latest := self._shape.output.block_variable) is self._shape:
+            return
+        if (
+            latest.is_control or latest.is_control_dependent
+        ) and not self._shape.is_control_dependent:
+            raise InputError(
+                "mesh: cannot be a control that is named after the steps, since a form has read "
+                "its coordinates meanwhile. Make the Control first."
+            )
 
     def _thawed(self, inputs: list[Any]) -> Iterator[int]:
         """The frozen dependencies to which a replay has given other values."""
@@ -280,6 +291,12 @@ class OperationBlock(Block):
             if isinstance(symbol, fd.Constant) or symbol is symbols.time or symbol is symbols.step:
                 raise InputError(
                     "A Constant, or the time, cannot be a control. Use a Function in the space R."
+                )
+            if symbol in self._operation.opaque and symbol in symbols.roots([symbols.coordinates]):
+                raise InputError(
+                    "mesh: no derivative by the shape passes through the paper's characteristics, "
+                    "or through a function that has to be interpolated. Use advection = 'upwind', "
+                    "and formulas or P1 functions."
                 )
             if symbol in self._operation.opaque:
                 raise InputError(

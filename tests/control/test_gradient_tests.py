@@ -35,7 +35,7 @@ from melt_adjoint.steps.heat.rates import _Reaction
 from melt_adjoint.steps.heat.step import HeatStep
 from melt_adjoint.steps.phase_history import _LeastOfEachBody
 from melt_adjoint.taping.chain import Chain
-from melt_adjoint.taping.operations import Integral, Nodal, Projection, Scalar, WeightedSums
+from melt_adjoint.taping.operations import Integral, Nodal, Projection, Scalar
 from melt_adjoint.taping.quadrature.means import Mean
 
 
@@ -231,12 +231,9 @@ def test_right_slopes_pass_where_something_melts(job, ranks):
         (own_terms, HeatStep, "solve_tangent", 0.9),
         *(
             (cold_current, owner, "adjoint", 0.9)
-            for owner in (HeatStep, Nodal, Integral, PullBack, Actuate, WeightedSums)
+            for owner in (HeatStep, Nodal, Integral, PullBack, Actuate, Scalar)
         ),
-        *(
-            (cold_current, owner, "tangent", 0.9)
-            for owner in (Nodal, Integral, PullBack, WeightedSums)
-        ),
+        *((cold_current, owner, "tangent", 0.9) for owner in (Nodal, Integral, PullBack, Scalar)),
         *((conveyor, HeatStep, f"solve_{way}", 0.9) for way in ("tangent", "adjoint")),
         *((conveyor, Front, way, 0.9) for way in ("tangent", "adjoint")),
         *(long(oven, Scalar, way, 0.9) for way in ("tangent", "adjoint")),
@@ -280,14 +277,12 @@ def test_the_command_names_each_input_that_the_search_cannot_see(tmp_path, monke
     assert "inputs.air" not in printed
 
 
-@pytest.mark.parametrize("by", ["coordinates", "displacement", "time.step", "late"])
+@pytest.mark.parametrize("by", ["time.step", "late"])
 def test_a_derivative_that_is_not_taken_is_an_error(by):
     mesh = fd.IntervalMesh(8, 1.0)
-    step, shift = real(mesh, 0.1), fd.Function(mesh.coordinates.function_space())
+    step = real(mesh, 0.1)
     with taping():
-        control = Control({"displacement": shift, "time.step": step}.get(by, mesh.coordinates))
-        if by == "displacement":
-            mesh.coordinates.assign(mesh.coordinates + shift)
+        control = Control(step)
         *_, last = march(Stepper(Problem(mesh, boundaries={1: Boundary(temperature=1)}), step), 0.2)
         moment = fd.assemble(last.state.temperature * mesh.coordinates[0] * fd.dx)
         control = Control(mesh.coordinates) if by == "late" else control

@@ -85,7 +85,7 @@ def table(lines):
 
 
 def test_the_list_gives_sizes_and_places():
-    rows = table(list_parts(with_middle(2), axisymmetric=True, has_units=True))
+    rows = table(list_parts(with_middle(2), turns=1, has_units=True))
     assert rows[:3] == [
         ["boundary", "area (m²)", "x (m)", "y (m)"],
         ["left (1)", "0", "0", "0 to 1"],

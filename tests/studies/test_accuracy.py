@@ -171,8 +171,14 @@ def test_a_fit_to_an_accuracy_hands_its_interval_on_as_a_range(tmp_path):
 
 
 PLANS = [name for name in built_in_cases() if load_case(name).case.plans_whole_run]
+PLANS.remove("tube-fins")  # It takes ten minutes: benchmarks/design.py runs it.
 PLANS += ["finned-store"]  # It decides step by step, under a limit.
-SLOW = ("least-bill", "thawing-chamber", "tube-store")  # The manual's page checks the last.
+SLOW = (
+    "least-bill",
+    "thawing-chamber",
+    "shipping-box",
+    "tube-store",
+)  # The manual's page checks the last.
 
 
 @pytest.mark.parametrize("name", [(extended if name in SLOW else long)(name) for name in PLANS])

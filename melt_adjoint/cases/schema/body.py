@@ -29,12 +29,23 @@ from ..values import (
 MOST_HALVINGS = 8
 
 
+class LayerSection(Section):
+    """One of `mesh.layers`."""
+
+    name: str = Key(min_length=1, description="Of its region. Several layers may share one.")
+    thickness: Size = Key(description="Along x.")
+    cells: Count | None = optional("Without it, the layer shares what mesh.cells leaves.")
+
+
 class MeshSection(Section):
-    """`[mesh]`: a box or a file, and how far to refine it."""
+    """`[mesh]`: a box, some layers or a file, and how far to refine it."""
 
     size: Annotated[list[Size], Key(min_length=1, max_length=3)] | None = optional(
         "One, two or three lengths from the origin. The sides are left, right (x); bottom, top "
         "(y); back, front (z)."
+    )
+    layers: Annotated[list[LayerSection], Key(min_length=1)] | None = optional(
+        "Instead of size: a wall, a pipe or a ball, along x from the origin, from left to right."
     )
     origin: list[Coordinate] | None = optional(
         "The box's lowest corner, by default 0. Round an axis, its x is a tube's inner radius."
@@ -49,6 +60,10 @@ class MeshSection(Section):
     cell_size: Positive | None = optional(
         "The size of the cells for a .geo or STEP file, after scale is applied."
     )
+    constants: dict[str, Coordinate] | None = optional(
+        "Values for a .geo script's constants, in its own units. By default, an input, an unknown "
+        "or a parameter sets the constant of its name."
+    )
     groups: str | None = optional(
         "The array of a VTK or XDMF file that numbers its parts, if several could."
     )
@@ -61,12 +76,25 @@ class MeshSection(Section):
         0,
     )
     axisymmetric: bool = optional("Whether x is the radius of a body of revolution.", False)
+    spherical: bool | None = optional("Whether x is the radius of a ball, in 1D.")
+
+    @property
+    def has_cells(self) -> bool:
+        return bool(self.cells or self.file or (self.layers and all(e.cells for e in self.layers)))
 
     @pydantic.model_validator(mode="after")
     def _check(self) -> Self:
-        if self.size is None and self.file is None:
-            raise KeyedError("size", "missing. Give either size and cells, or a file.")
-        for key in ("size", "origin", "cells"):
+        if self.size is None and self.file is None and self.layers is None:
+            raise KeyedError("size", "missing. Give either size and cells, layers, or a file.")
+        if self.size and self.layers:
+            raise KeyedError("layers", "conflicts with mesh.size. Give only one.")
+        if self.spherical and (self.axisymmetric or len(self.size or ()) > 1):
+            raise KeyedError(
+                "spherical", "is for one length, the radius, and not axisymmetric. Remove one."
+            )
+        if self.constants and not str(self.file).lower().endswith(".geo"):
+            raise KeyedError("constants", "is only for a .geo script. Remove it.")
+        for key in ("size", "layers", "origin", "cells"):
             if getattr(self, key) is not None and self.file is not None:
                 raise KeyedError(
                     key, "conflicts with mesh.file. Give either size and cells, or a file."
@@ -80,6 +108,8 @@ class MeshSection(Section):
                 raise KeyedError(
                     key, f"give {len(self.size)} {what}, one for each length in mesh.size."
                 )
+            if self.layers and given is not None and len(given) != 1:
+                raise KeyedError(key, "give one number, since layers lie along x alone.")
         return self
 
 

@@ -31,6 +31,7 @@ from .body import (
 from .equipment import ChannelSection, LumpSection
 from .goal import (
     ControlSection,
+    DesignSection,
     EventSection,
     InputSection,
     LimitSection,
@@ -91,6 +92,7 @@ class Case(Section):
     control: ControlSection | None = optional(
         "Without it or inputs, the run is a plain simulation."
     )
+    design: DesignSection | None = optional("The layout of a second material, for the goal.")
     target: TargetSection | None = optional(
         "A field that is left out drops its terms from the cost."
     )
@@ -130,7 +132,7 @@ class Case(Section):
         if target and case.inputs and "gradient" not in target.weights.model_fields_set:
             weights = target.weights.model_copy(update={"gradient": 0.0})
             target = target.model_copy(update={"weights": weights})
-        is_open = case.time.step is None or not (case.mesh.cells or case.mesh.file)
+        is_open = case.time.step is None or not case.mesh.has_cells
         accuracy = case.accuracy or (_USUAL_ACCURACY if is_open else None)
         update: dict[str, Any] = {"control": control, "target": target, "accuracy": accuracy}
         if case.time.steady:
@@ -179,13 +181,15 @@ class Case(Section):
         """Whether a `Scheduler` plans it, and not a `Controller` by the paper's cost."""
         target = self.target or TargetSection()
         has_no_field = target.temperature is None and target.solid_fraction is None
+        if self.design is not None:
+            return True
         return bool(self.inputs or self.control) and (self._is_beyond_the_paper or has_no_field)
 
     @property
     def _is_beyond_the_paper(self) -> bool:
         target = self.target or TargetSection()
         aims = target.melted, target.optimises
-        is_for_all = (self.is_batch and bool(self.limit)) or bool(self.time.periodic)
+        is_for_all = (self.is_batch and bool(self.limit)) or bool(self.time.periodic or self.design)
         return bool(self.inputs or self.track) or is_for_all or any(a is not None for a in aims)
 
     @pydantic.model_validator(mode="after")
@@ -235,11 +239,16 @@ class Case(Section):
     @pydantic.model_validator(mode="after")
     def _check(self) -> Self:
         control, target = self.control, self.target or TargetSection()
-        if control is None and not self.inputs:
+        if self.design is not None and self.solver.optimizer == "gauss-newton":
+            raise KeyedError(
+                "solver.optimizer", "a design has too many variables for it. Use 'tao' or 'rol'."
+            )
+        if control is None and not (self.inputs or self.design):
             for key in ("minimise", "maximise"):
                 if getattr(target, key) is not None:
                     raise KeyedError(
-                        f"target.{key}", "there is nothing to choose. Give inputs, or a control."
+                        f"target.{key}",
+                        "there is nothing to choose. Give inputs, a control or a design.",
                     )
             return self
         if control is not None and control.boundary is None:
@@ -257,7 +266,8 @@ class Case(Section):
         if not (self.limit or self.track) and all(aim is None for aim in aims):
             raise KeyedError(
                 "target",
-                "missing. A control needs a target temperature, solid_fraction, melted or "
+                f"missing. A {'design' if self.design else 'control'} needs a target "
+                "temperature, solid_fraction, melted or "
                 "minimise, a track, or some limits.",
             )
         if (

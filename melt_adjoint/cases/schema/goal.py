@@ -1,7 +1,7 @@
 """The sections that say what is to be chosen or fitted, and to what end."""
 
 import math
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import pydantic
 from pydantic import Field as Key
@@ -24,6 +24,7 @@ from ..values import (
     Start,
     optional,
 )
+from .body import PropertiesSection
 
 _OF = (
     "temperature, temperature_mean (by mass), temperature_min, temperature_max, "
@@ -125,6 +126,15 @@ class ControlSection(Section):
                 "other.",
             )
         return self
+
+
+class DesignSection(Section):
+    """`[design]`: where a second material should take the place of the case's own."""
+
+    material: PropertiesSection = Key(description="With the keys of [material].")
+    share: Annotated[Number, Key(gt=0, lt=1)] = Key(description="Of the region's volume, at most.")
+    feature: Positive = Key(description="The least thickness of any part.")
+    on: Part = optional("The region in which it may lie. By default, everywhere.")
 
 
 class InputSection(Section):

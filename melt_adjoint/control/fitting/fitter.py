@@ -141,7 +141,7 @@ class Fitter(Playback):
         x = self._migrated(np.array(memory["fitted"]))
         self._adopt(self.fit.prepare(x, converged=converged))
 
-    def constants(self, shift: Array) -> dict[str, float]:
+    def constants(self, shift: Array | float) -> dict[str, float]:
         """The unknowns that are one number, after a shift of the variables."""
         assert self._solution is not None
         pairs = zip(self.fit.unknowns, self.fit.plan(self._solution.x + shift)[0], strict=True)

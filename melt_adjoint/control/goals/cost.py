@@ -82,7 +82,7 @@ class Cost:
             flux_unit = symbols.derive(
                 parameters, lambda at: np.array([self.flux_scale]), symbols.number()
             )
-        volume = length ** (domain.dimension + domain.axisymmetric)
+        volume = length ** (domain.extent)
 
         T, xi, u = equation.temperature, equation.solid_fraction, equation.flux
         self.checks: list[FieldCheck] = []

@@ -35,9 +35,8 @@ class PlanningProblem(ObjectiveProblem):
         units = np.eye(len(self.space.groups))
         #: For each group, the change of the variables that raises all its settings by 1.
         self.shifts = np.zeros((len(units), self.size))
-        self.shifts[:, : self.parameterisation.size] = list(
-            map(self.parameterisation.spread, units)
-        )
+        for shift, unit in zip(self.shifts, units, strict=True):
+            shift[: self.parameterisation.size] = self.parameterisation.spread(unit)
 
     def variables(self, plan: Array, end: float) -> Array:
         rows = np.minimum(np.arange(len(self.times) - 1), len(plan) - 1)
@@ -63,6 +62,9 @@ class PlanningProblem(ObjectiveProblem):
         return self._narrows and end - start < 1.05 * (self._earliest - start)
 
     def calibrate(self, x: Array) -> bool:
+        if not self.space.groups:  # Beside a layout, the end may be all that it chooses.
+            self._bound(x)
+            return False
         before, run = self._smoothing.weights, self.simulate(x, self.shifts)
         self.adapt(run, *self.quadratic(run))
         return not np.allclose(self._smoothing.weights, before, rtol=_RECALIBRATED, atol=0)

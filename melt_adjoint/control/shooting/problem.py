@@ -23,7 +23,7 @@ from ...optimisers.program import (
     Solution,
 )
 from ...taping.replay import Arrays, Dual, stacked
-from ...taping.values import is_number
+from ...taping.values import add_to, is_number
 from ...upstream import Indices
 from ..goals.limits import FAR_AWAY, PathConstraint, Tally, side
 from ..variables.parameterisation import Settings
@@ -67,6 +67,8 @@ class ShootingProblem(NonlinearProgram):
         self._trajectory: Trajectory | None = None
         #: The latest run of `evaluate` or `model`.
         self.latest: Simulation
+        #: The latest gradient by each field of a layout, at this rank's cells.
+        self.by_layout: dict[Any, Array] = {}
         #: The runs so far, and those of them in which a step failed.
         self.evaluations = self.failures = 0
         rollout.expect(len(times))
@@ -90,6 +92,10 @@ class ShootingProblem(NonlinearProgram):
 
     def observe(self, run: Simulation, index: int, before: Fields, after: Fields) -> None:
         """Take in a step of a run that is to have derivatives, before its outputs are read."""
+
+    def has_ended(self, stage: Stage, after: Fields) -> bool:
+        """Whether a run may stop short of its window's end."""
+        return False
 
     def allowed(
         self, constraint: PathConstraint, sign: int, x: Array, stages: Sequence[Stage]
@@ -133,13 +139,13 @@ class ShootingProblem(NonlinearProgram):
         """A point that no optimiser has settled on."""
         return Solution.of(x, self.evaluate(x), self.ranks, converged=False)
 
-    def own_gradient(self, multipliers: Mapping[str, Array]) -> Array:
+    def own_gradient(self, multipliers: Mapping[str, Array], *, with_cost: bool = True) -> Array:
         assert self._trajectory is not None
-        run, loss = self.latest, self._loss
+        run, loss = self.latest, self._loss if with_cost else Loss(0.0, {}, 1.0, 0.0)
         weights = self._weights(run, loss.gradients, multipliers)
         gradient = self._backward(run, self._trajectory, weights)
         gradient += 0 if loss.direct is None else loss.direct
-        for name, multiplier in multipliers.items():
+        for name, multiplier in multipliers.items() if len(run.x) else ():
             found = run.residuals[name]
             part = np.zeros(len(run.x))
             np.add.at(part, found.variables, multiplier.ravel() * found.by_variable)
@@ -259,6 +265,9 @@ class ShootingProblem(NonlinearProgram):
             if index == is_initial:
                 run.first = after
             before = after
+            if self.has_ended(stage, after):
+                del stages[index + 1 :]
+                break
         run.last, run.residuals = before, dict(self._residuals(run, readings))
         return run
 
@@ -340,10 +349,11 @@ class ShootingProblem(NonlinearProgram):
         weights: list[Arrays],
         changes: list[Arrays] | None = None,
     ) -> Array:
-        gradient = np.zeros(len(run.x))
+        gradient, self.by_layout = np.zeros(len(run.x)), {}
         varied = {name: f.tangents for name, f in self.start(run.x).items() if len(f.tangents)}
         sweep = self.rollout.backward(trajectory, weights, changes, to_start=bool(varied))
-        for stage, by_settings, by_start in sweep:  # noqa: B007
+        for stage, by_settings, by_start in sweep:
+            add_to(self.by_layout, {n: by_start[n] for n in self.rollout.layout if n in by_start})
             count = len(stage.settings.values)
             for variables, factors in stage.settings.terms:
                 gradient[variables] += factors * by_settings[:count]

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any
 
+import firedrake as fd
 import numpy as np
 
 from ...arrays import Array
@@ -29,6 +30,7 @@ TAPE_BYTES = 400_000_000
 _FIELDS_FOR_EACH_STEP = 12  # What a step leaves on the tape, in units of its carried state.
 _BYTES_OF_DATA = 100  # For each node and instant, of the data that vary in time.
 _TIME, _LENGTH = "step.time", "step.length"
+FILL, CONDUCTING = "layout.fill", "layout.conducting"
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,11 @@ class Rollout:
         self._wanted: dict[tuple[bool, bool, bool], frozenset[str]] = {}
         #: By a stage's place, the enthalpy before it and its solutions in a search's last run.
         self._guesses: dict[Place, tuple[Array, list[Array]]] = {}
+        layout = stepper.problem.layout
+        fields = {FILL: layout.fill, CONDUCTING: layout.conducting} if layout else {}
+        #: By name, the fields of any layout. The adjoint takes the gradient by these too.
+        self.layout = {name: f for name, f in fields.items() if isinstance(f, fd.Function)}
+        self._layout_symbols = {name: stepper.symbols.adopt(f) for name, f in self.layout.items()}
         self.is_fresh = False
         self.cycle = Cycle(self) if stepper.problem.periodic else None
 
@@ -131,7 +138,11 @@ class Rollout:
             before, by_ends = fields, list[Arrays]()
             fields = self.step(fields, stage, reduced, guess, by_ends if needs_slopes else None)
             if is_kept:
-                solved[stage.place] = before["enthalpy"].values, self._replays[True].solutions()
+                solutions = self._replays[True].solutions()
+                self._guesses[stage.place] = solved[stage.place] = (
+                    before["enthalpy"].values,
+                    solutions,
+                )
             if trajectory is not None and by_ends:
                 trajectory.by_ends[index] = by_ends
             if trajectory is not None and index >= len(stages) - segment:
@@ -188,7 +199,7 @@ class Rollout:
         for index, stage in reversed(list(enumerate(trajectory.stages))):
             if index not in sweeps:
                 sweeps = dict(self._recomputed(trajectory, index))
-            varied = [*columns, *(self._carried if index or to_start else ())]
+            varied = [*columns, *self.layout, *(self._carried if index or to_start else ())]
             pull = self._handed_back(first, weights[index])
             by_ends = [self._product(pull, slopes) for slopes in trajectory.by_ends.get(index, ())]
             first, second = self._replays[bool(stage.length)].adjoint(
@@ -240,13 +251,16 @@ class Rollout:
         arguments: dict[str, Any] = {_TIME: stage.time, _LENGTH: stage.length or 1.0}
         arguments |= self._passed | {name: field.values for name, field in known.items()}
         arguments |= {name: settings.values[columns[name]] for name in columns} | {**settings.data}
+        arguments |= {n: self.stepper.symbols.present(s) for n, s in self._layout_symbols.items()}
         if self.is_fresh or is_step not in self._replays:
             function = self._record_step if is_step else self._record_start
             with set_to({f: arguments[name][0] for name, f in self.space.parameters.items()}):
                 if self.is_fresh:
                     found = function({name: on_tape(value) for name, value in arguments.items()})
                     return {name: Dual.fixed(values_of(found[name])) for name in self._names(stage)}
-                self._replays[is_step] = Replay(function, arguments, self.space.parameters)
+                self._replays[is_step] = Replay(
+                    function, arguments, self.space.parameters | self.layout
+                )
         replay = self._replays[is_step]
         values, slopes = replay(arguments, self._names(stage), guess), {}
         if tangent is not None:

@@ -51,6 +51,7 @@ class Input:
 
     #: Its section in a case, and the start of its column's name.
     SECTION, COLUMN = "inputs", "input_"
+    _guess: float | None = None
 
     def __init__(
         self,
@@ -125,6 +126,10 @@ class Input:
         value = getattr(self, attribute)
         return np.array([] if value is None else [float(value)])
 
+    def start_search_at(self, value: float) -> None:
+        self._guess = value
+        write(self.value, self.first_guess)
+
     @property
     def first_guess(self) -> float:
         """Near the middle of its range, where it is likeliest to have an effect.
@@ -132,6 +137,8 @@ class Input:
         It is no round number, and no bound: at the melting point, a temperature has no slope.
         """
         low, high = self.minimum, self.maximum
+        if self._guess is not None:
+            return min(max(self._guess, low), high)
         if math.isfinite(high - low):
             return low + 0.4987 * (high - low)
         usual = 1.013 if self.start is None else self.start + 1.3e-3 * max(abs(self.start), 1)

@@ -83,7 +83,7 @@ class TimeParameterisation:
         counts = [len(g.shares) * len(firsts) for g, (firsts, _) in zip(space.groups, found)]  # noqa: B905
         # In the order in which they begin to act, a step's tangents need no later variable.
         firsts = [f.repeat(len(g.shares)) for g, (f, _) in zip(space.groups, found, strict=True)]
-        places = np.concatenate(firsts).argsort(kind="stable").argsort()
+        places = np.concatenate([[], *firsts]).argsort(kind="stable").argsort()
         self.size, self.groups = len(places), list[Stretches]()
         #: By step and channel, its variable.
         self.index = np.empty((len(self._lengths), len(space.low)), dtype=np.intp)

@@ -103,9 +103,9 @@ def read(lines: Sequence[str], head: Sequence[str], wanted: Sequence[Name]) -> S
     choices = [_split(title, _PHRASE), _with_numbers(narrow), narrow]
     choices = [words for words in choices if names.has_all(_texts(words), wanted)]
     # A date and a clock are one cell or two, as the header has it.
-    layouts = [_Layout(readings)]
+    layouts = [_Arrangement(readings)]
     if any(":" in word.text for word in readings[0][1]):
-        layouts.append(_Layout([(number, _with_stamps(words)) for number, words in readings]))
+        layouts.append(_Arrangement([(number, _with_stamps(words)) for number, words in readings]))
     if not title:
         layout, header = layouts[0], [""] * layouts[0].width
     else:
@@ -145,7 +145,7 @@ def _with_stamps(words: list[Word]) -> list[Word]:
     return words
 
 
-class _Layout:
+class _Arrangement:
     """Where the columns are, as the full rows show."""
 
     def __init__(self, readings: list[Line]) -> None:
@@ -232,8 +232,8 @@ def _up_to_last_number(words: Sequence[Word]) -> int:
 
 
 def _match(
-    layouts: list[_Layout], choices: list[list[Word]], wanted: Sequence[Name], line: int
-) -> tuple[_Layout, list[str]]:
+    layouts: list[_Arrangement], choices: list[list[Word]], wanted: Sequence[Name], line: int
+) -> tuple[_Arrangement, list[str]]:
     """The layout that the header fits, and a name for each of its columns."""
     for words in choices:
         for layout in layouts:
@@ -269,7 +269,7 @@ def _match(
     )
 
 
-def _names_the_clock(layout: _Layout, header: list[Word], time: Name) -> bool:
+def _names_the_clock(layout: _Arrangement, header: list[Word], time: Name) -> bool:
     """If not, a count of words that fits a date and a clock apart is only a coincidence."""
     return any(
         _NAME_OF_CLOCK.search(name.text) or names.matches([name.text], time)

@@ -15,7 +15,9 @@ from mpi4py import MPI
 from ... import upstream
 from ...errors import InputError
 from ...physics.domain import Domain
-from .cell_list import Integers, Reals
+from ...ranks import Ranks
+from .cell_list import CellList, Integers, Reals
+from .domains import to_domain
 
 _SIDES = ("left", "right", "bottom", "top", "back", "front")
 _BYTES_PER_NODE = {1: 1_500, 2: 2_500, 3: 8_000}
@@ -53,6 +55,7 @@ def box(
     *,
     axisymmetric: bool,
     has_flow: bool,
+    spherical: bool = False,
     comm: MPI.Comm = fd.COMM_WORLD,
 ) -> Domain:
     dimension = len(size)
@@ -60,12 +63,39 @@ def box(
     check_memory(nodes, dimension, "mesh.cells", has_flow=has_flow)
     make = (fd.IntervalMesh, fd.RectangleMesh, _block)[dimension - 1]
     sides = {name: number for number, name in enumerate(_SIDES[: 2 * dimension], 1)}
-    if axisymmetric and origin and origin[0] < 0:
+    if (axisymmetric or spherical) and origin and origin[0] < 0:
         raise InputError(f"mesh.origin: the radius starts at {origin[0]:g}. Give 0 or more.")
     mesh = make(*cells, *size, comm=comm)
     if any(origin):
         upstream.translate(mesh, origin)
-    return Domain(mesh, boundaries=sides, axisymmetric=axisymmetric)
+    return Domain(mesh, boundaries=sides, axisymmetric=axisymmetric, spherical=spherical)
+
+
+def layered(
+    layers: Sequence[tuple[str, float, int]],
+    origin: float,
+    *,
+    axisymmetric: bool,
+    spherical: bool,
+    comm: MPI.Comm,
+) -> Domain:
+    """An interval of layers, each with its name, thickness and cells. A name is one region."""
+    names, thicknesses, counts = zip(*layers, strict=True)
+    check_memory(sum(counts), 1, "mesh.layers")
+    if (axisymmetric or spherical) and origin < 0:
+        raise InputError(f"mesh.origin: the radius starts at {origin:g}. Give 0 or more.")
+    numbers = {name: number for number, name in enumerate(dict.fromkeys(names), 1)}
+    labels, nodes = np.repeat([numbers[name] for name in names], counts), np.arange(sum(counts) + 1)
+    points = np.interp(nodes, np.cumsum([0, *counts]), np.cumsum([origin, *thicknesses]))
+    whole = CellList(
+        points[:, None],
+        np.c_[nodes[:-1], nodes[1:]],
+        {number: np.flatnonzero(labels == number) for number in numbers.values()},
+        {1: nodes[:1, None], 2: nodes[-1:, None]},
+        numbers,
+        {"left": 1, "right": 2},
+    )
+    return to_domain(lambda: whole, Ranks(comm), axisymmetric=axisymmetric, spherical=spherical)
 
 
 def _block(

@@ -27,17 +27,18 @@ _Result = TypeVar("_Result")
 _folder: Path | None = None
 
 
+def environment_of_a_child() -> dict[str, str]:
+    """In which it finds this package, and is none of a launcher's ranks."""
+    environment = {key: value for key, value in os.environ.items() if not key.startswith(_LAUNCHER)}
+    paths = os.pathsep.join(os.path.abspath(entry) for entry in sys.path)
+    return environment | {"PYTHONPATH": paths, "OPENBLAS_NUM_THREADS": "1"}
+
+
 def in_child(read: Callable[[], _Result], memory: float) -> _Result:
     """``read`` must survive pickling. It can keep to lower limits than these by `allow`."""
-    environment = {key: value for key, value in os.environ.items() if not key.startswith(_LAUNCHER)}
     with tempfile.TemporaryDirectory() as name:
         folder, memory = Path(name), min(memory, MOST_MEMORY)
-        environment |= {
-            "PYTHONPATH": os.pathsep.join(os.path.abspath(entry) for entry in sys.path),
-            "MPI4PY_RC_INITIALIZE": "0",
-            "OPENBLAS_NUM_THREADS": "1",
-            "TMPDIR": name,
-        }
+        environment = environment_of_a_child() | {"MPI4PY_RC_INITIALIZE": "0", "TMPDIR": name}
         (folder / "limits").write_bytes(pickle.dumps((MOST_SECONDS, memory, "")))
         try:
             status = subprocess.run(

@@ -38,4 +38,9 @@ def with_contacts(domain: Domain, pairs: Iterable[Sequence[Part]]) -> Domain:
         with about("contact"):
             return open_gaps(whole, numbers, axisymmetric=domain.axisymmetric)
 
-    return to_domain(opened, Ranks(domain.mesh.comm), axisymmetric=domain.axisymmetric)
+    return to_domain(
+        opened,
+        Ranks(domain.mesh.comm),
+        axisymmetric=domain.axisymmetric,
+        spherical=domain.spherical,
+    )

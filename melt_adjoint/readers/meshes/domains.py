@@ -13,7 +13,9 @@ from ...ranks import Ranks
 from .cell_list import CellList, Integers
 
 
-def to_domain(make: Callable[[], CellList], ranks: Ranks, *, axisymmetric: bool) -> Domain:
+def to_domain(
+    make: Callable[[], CellList], ranks: Ranks, *, axisymmetric: bool, spherical: bool = False
+) -> Domain:
     """Only the first rank calls ``make``. All get the domain, or the error that it raises."""
     made: list[CellList] = []
 
@@ -33,6 +35,7 @@ def to_domain(make: Callable[[], CellList], ranks: Ranks, *, axisymmetric: bool)
         regions=shared.region_names,
         axisymmetric=axisymmetric,
         gaps=shared.gaps,
+        spherical=spherical,
     )
 
 

@@ -3,6 +3,7 @@
 import math
 import tempfile
 from collections import Counter
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +12,12 @@ import numpy as np
 from ...errors import InputError
 from ..text import read_bytes
 from .allowance import MOST_BYTES, Allowance
-from .cell_list import place
+from .anchors import anchors_of, places_of
+from .cell_list import Reals, place
 from .child import allow
 from .msh import parse_msh
 from .script import BREAK, GOES_ON, SafeCopy
-from .source import RawMesh
+from .source import Anchor, RawMesh
 
 _CELLS_ACROSS = 20
 _CELLS_ROUND_A_CIRCLE = 12
@@ -30,12 +32,16 @@ _COARSER = f"Raise its sizes or mesh.cell_size, or {_BY_HAND}"
 
 
 def mesh_drawing(
-    path: Path, cell_size: float | None, scale: float, most_nodes: dict[int, float]
+    path: Path,
+    cell_size: float | None,
+    scale: float,
+    most_nodes: dict[int, float],
+    constants: Mapping[str, float] | None = None,
 ) -> RawMesh:
     """``cell_size`` is a length after scaling. ``most_nodes`` is by dimension."""
     _allow(_DRAWING_SECONDS + _SECONDS_PER_BYTE * path.stat().st_size, _SHORTER)
     with tempfile.TemporaryDirectory() as folder:
-        script = SafeCopy(path, Path(folder)) if path.suffix.lower() == ".geo" else None
+        script = SafeCopy(path, Path(folder), constants) if path.suffix.lower() == ".geo" else None
         gmsh, notes, saved = _start(), [], Path(folder) / "mesh.msh"
         files = {path, *(script.included if script else [])}
         for_files = _SECONDS_PER_BYTE * sum(file.stat().st_size for file in files)
@@ -65,6 +71,7 @@ def mesh_drawing(
             if not len(gmsh.model.mesh.getElementTypes(dimension)):
                 _prepare_to_mesh(gmsh, most_nodes, for_files)
                 gmsh.model.mesh.generate(dimension)
+            anchors = anchors_of(gmsh, dimension) if constants else []
             _set(gmsh, MshFileVersion=4.1, Binary=1, SaveAll=0, Format=1)
             gmsh.write(str(saved))
         except Exception as error:
@@ -78,9 +85,21 @@ def mesh_drawing(
             gmsh.finalize()
         source = parse_msh(read_bytes(saved, MOST_BYTES), Allowance(saved))
     source.names = {key: name.replace(BREAK, "") for key, name in source.names.items()}
-    source.notes += notes
+    source.notes, source.anchors = source.notes + notes, anchors
     source.files = script.included if script else []
     return source
+
+
+def anchor_places(
+    path: Path, anchors: Sequence[Anchor], constants: Sequence[Mapping[str, float]]
+) -> list[Reals | None]:
+    """`places_of`, for a child process."""
+    _allow(_DRAWING_SECONDS * len(constants), _SHORTER)
+    gmsh = _start()
+    try:
+        return places_of(gmsh, path, anchors, constants)
+    finally:
+        gmsh.finalize()
 
 
 def _allow(seconds: float, mend: str) -> None:

@@ -3,6 +3,7 @@
 import codecs
 import os
 import re
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -93,15 +94,18 @@ def read_with_files(
     cell_size: float | None,
     groups: str | None,
     comm: MPI.Comm = fd.COMM_WORLD,
+    *,
+    spherical: bool = False,
+    read: Callable[[], tuple[CellList, RawMesh]] | None = None,
 ) -> tuple[Domain, list[Path]]:
-    """Also returns the other files that it refers to."""
+    """Also returns the other files that it refers to. ``read`` stands in for `read_cell_list`."""
     scale = number(scale, "mesh.scale", 0, above=True)
     if cell_size is not None:
         cell_size = number(cell_size, "mesh.cell_size", 0, above=True)
     ranks, found = Ranks(comm), []
 
     def load() -> tuple[list[str], list[Path]]:
-        mesh, source = read_cell_list(path, scale, cell_size, groups)
+        mesh, source = read() if read else read_cell_list(path, scale, cell_size, groups)
         found.append(mesh)
         if source.is_axisymmetric and not axisymmetric:
             source.notes.append(
@@ -112,15 +116,19 @@ def read_with_files(
     notes, files = ranks.on_root(load)
     for note in notes:
         warn_about("mesh.file", f"{path} {note}", stacklevel=3)
-    return to_domain(found.pop, ranks, axisymmetric=axisymmetric), files
+    return to_domain(found.pop, ranks, axisymmetric=axisymmetric, spherical=spherical), files
 
 
 def read_cell_list(
-    path: Path, scale: float = 1.0, cell_size: float | None = None, groups: str | None = None
+    path: Path,
+    scale: float = 1.0,
+    cell_size: float | None = None,
+    groups: str | None = None,
+    constants: Mapping[str, float] | None = None,
 ) -> tuple[CellList, RawMesh]:
     data = read_bytes(path, MOST_BYTES)
     try:
-        source = _read(path, data, scale, cell_size, groups)
+        source = _read(path, data, scale, cell_size, groups, constants)
         if source.dimension:
             check_memory(are_corners(source).sum(), source.dimension, "is too large")
         mesh = simplices(source)
@@ -132,7 +140,12 @@ def read_cell_list(
 
 
 def _read(
-    path: Path, data: bytes, scale: float, cell_size: float | None, groups: str | None
+    path: Path,
+    data: bytes,
+    scale: float,
+    cell_size: float | None,
+    groups: str | None,
+    constants: Mapping[str, float] | None,
 ) -> RawMesh:
     start = data[:1000].removeprefix(codecs.BOM_UTF8).lstrip()
     ending = next((e for mark, e in _STARTS.items() if re.match(mark, start)), path.suffix.lower())
@@ -141,7 +154,9 @@ def _read(
         raise InputError("names its own parts. Remove mesh.groups, which is for VTK and XDMF.")
     if ending in (".geo", *DRAWINGS):
         most = {dimension: most_nodes(dimension) for dimension in (1, 2, 3)}
-        return in_child(partial(mesh_drawing, whole_path, cell_size, scale, most), memory)
+        return in_child(
+            partial(mesh_drawing, whole_path, cell_size, scale, most, constants), memory
+        )
     if cell_size is not None:
         raise InputError("is a mesh already. Remove mesh.cell_size, which is for .geo and STEP.")
     if ending in _WITH_SETS:

@@ -3,8 +3,10 @@
 Gmsh is given the copy, token by token as it was checked, so no comment or string can hide anything.
 """
 
+import math
 import re
-from collections.abc import Iterator
+import tempfile
+from collections.abc import Iterator, Mapping
 from itertools import pairwise
 from pathlib import Path
 
@@ -33,6 +35,7 @@ _JUMPS = re.compile("E(?=ndIf|lse|ndFor)|R(?=eturn)|I(?=f)|F(?=or)")
 BREAK = "\u2060"
 #: A variable that is set if a script's first part runs to its end.
 GOES_ON = "melt_adjoint_goes_on"
+_REPLACED = "melt_adjoint_replaced"
 _OPENERS, _CLOSERS = {"If", "For", "Macro", "Function"}, {"EndIf", "EndFor", "Return"}
 
 
@@ -40,20 +43,28 @@ class SafeCopy:
     """A checked copy of a script at ``path``, with the scripts that it includes written into it.
 
     If the script makes its own mesh, ``path`` only draws, and ``rest`` goes on from its `Mesh`.
-    ``included`` are the other files that it reads.
+    ``included`` are the other files that it reads. The ``constants`` replace its own.
     """
 
-    def __init__(self, script: Path, folder: Path) -> None:
+    def __init__(
+        self, script: Path, folder: Path, constants: Mapping[str, float] | None = None
+    ) -> None:
         self._folder = folder
         self.included: list[Path] = []
         self.path = folder / "drawing.geo"
         self.rest: Path | None = None
         #: For each line of the copy, where it came from.
         self._origins: list[str] = []
-        tokens = []
+        tokens = [" "]
         for token, where in self._checked(script):
             tokens.append(token)
             self._origins += [where] * token.count("\n")
+        #: By each name in it: None if it is never set, and NaN if first to more than a number.
+        self.names, places = _names(tokens)
+        for name, value in (constants or {}).items():
+            if name in places:
+                tokens[places[name]] = _REPLACED
+            tokens[0] = f"{name} = {value!r}; {tokens[0]}"
         if (cut := _first_meshing(tokens)) is not None:
             self.rest, blanks = folder / "rest.geo", "\n" * "".join(tokens[:cut]).count("\n")
             self.rest.write_text(blanks + "".join(tokens[cut:]), encoding="utf-8")
@@ -135,6 +146,27 @@ class SafeCopy:
         link = folder / _JUMPS.sub("_", re.sub(r"[^\w.-]", "_", file.stem + file.suffix.lower()))
         link.symlink_to(file.absolute())
         return link
+
+
+def constants_in(script: Path) -> dict[str, float | None]:
+    """As `SafeCopy.names`."""
+    with tempfile.TemporaryDirectory() as folder:
+        return SafeCopy(script, Path(folder)).names
+
+
+def _names(tokens: list[str]) -> tuple[dict[str, float | None], dict[str, int]]:
+    """With the place at which each is first set."""
+    words = [(at, token) for at, token in enumerate(tokens) if not token.isspace()]
+    names: dict[str, float | None] = {}
+    places: dict[str, int] = {}
+    for index, (at, word) in enumerate(words):
+        if not word.isidentifier() or word in places or words[index - 1][1] == ".":
+            continue
+        names[word], rest = None, "".join(token for _, token in words[index + 1 : index + 10])
+        if re.match("=(?!=)", rest):
+            number = re.match(r"=(?:DefineNumber\[|\{)?(-?\d*\.?\d+(?:[eE][-+]?\d+)?)", rest)
+            names[word], places[word] = float(number[1]) if number else math.nan, at
+    return names, places
 
 
 def _first_meshing(tokens: list[str]) -> int | None:

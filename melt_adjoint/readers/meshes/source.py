@@ -3,7 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,6 +42,15 @@ FACES: dict[str, list[list[int]]] = {
 FACE_SHAPES = {1: "point", 2: "line", 3: "triangle", 4: "quadrilateral"}
 
 
+class Anchor(NamedTuple):
+    """The nodes on one part of a drawing: their places, in space and by its parameters."""
+
+    dimension: int
+    tag: int
+    places: Reals
+    along: Reals
+
+
 @dataclass
 class RawMesh:
     """What a reader hands over, before it is checked and split into simplices."""
@@ -62,6 +71,8 @@ class RawMesh:
     notes: list[str] = field(default_factory=list)
     #: The other files that were read.
     files: list[Path] = field(default_factory=list)
+    #: For a script whose constants may change.
+    anchors: list[Anchor] = field(default_factory=list)
     allowance: Allowance = field(default_factory=Allowance)
     _numbers: dict[tuple[int, str], int] = field(default_factory=dict)
     _highest: Counter[int] = field(default_factory=Counter)  # By dimension, of groups' numbers.

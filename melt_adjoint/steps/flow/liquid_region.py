@@ -40,8 +40,8 @@ class LiquidRegion:
 
         @no_annotations
         def assemble(at: Point) -> Any:
-            self._symbols.load(at, inputs)
-            return within()(self._extent(at)[1])
+            with self._symbols.loaded(at, inputs):
+                return within()(self._extent(at)[1])
 
         return assemble
 

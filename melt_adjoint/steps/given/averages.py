@@ -6,7 +6,6 @@ from itertools import product
 from operator import mul
 
 import firedrake as fd
-import numpy as np
 import ufl
 import ufl.classes as node
 from ufl.algorithms import extract_type
@@ -17,7 +16,7 @@ from ...arrays import Array, read
 from ...physics.domain import Boundaries, Domain
 from ...physics.exchanges import Load
 from ...physics.fields import Value
-from ...taping.forms.assembly import assembled
+from ...taping.forms.loads import load_of, quotient
 from ...taping.nodal.functions import at_nodes
 from ...taping.nodal.graph import scalar_parts
 from ...taping.quadrature.boxes import Cells
@@ -50,7 +49,7 @@ class IntegrationDomains:
             )
             if isinstance(within, Expr):
                 nodes = nodes[self.domain.in_cells(within)]
-            self._cells[key] = Cells(space, nodes, revolved=self.domain.axisymmetric)
+            self._cells[key] = Cells(space, nodes, turns=self.domain.turns)
         return self._cells[key]
 
     def sizes(
@@ -62,6 +61,23 @@ class IntegrationDomains:
             form = within * fd.TestFunction(space) * self.domain.measure(boundaries, degree)
             self._sizes[key] = read(fd.assemble(form) if form.arguments() else fd.Function(space))
         return self._sizes[key]
+
+    def weights(
+        self,
+        symbols: Symbols,
+        boundaries: Boundaries,
+        degree: int | None = None,
+        within: Value = 1.0,
+    ) -> fd.Function:
+        """The `sizes` as a symbol, which follows the shape and any layout."""
+        if (key := (boundaries, degree, within)) not in symbols.shared:
+            test = fd.TestFunction(self.domain.space)
+            form = within * test * self.domain.measure(boundaries, degree)
+            is_empty = not form.arguments()
+            symbols.shared[key] = (
+                symbols.fixed(self.sizes(*key)) if is_empty else load_of(form, symbols)
+            )
+        return symbols.shared[key]
 
 
 class Averages:
@@ -103,7 +119,7 @@ class Averages:
     ) -> fd.Function:
         if (key := (formula, boundaries, within)) not in self._means:
             cells = None if is_uniform else self._places.cells(boundaries, within)
-            sizes = None if is_uniform else self._places.sizes(boundaries, None, within)
+            sizes = cells and self._places.weights(self._symbols, boundaries, None, within)
             mean = Mean(name, formula, self._symbols, cells, sizes, finer=self._checking)
             self._means[key] = mean.symbol
         return self._means[key]
@@ -185,9 +201,8 @@ def averaged(expression: Expr, domain: Domain, symbols: Symbols, cells: Value = 
     # symmetric, so it does not depend on the order of a cell's vertices, nor on the partition.
     dx = domain.dx(degree={1: 31, 2: 7, 3: 5}[domain.dimension])
     v = cells * fd.TestFunction(domain.space)
-    weighted = assembled(symbols.adopt(expression * v * dx), symbols)
-    volumes = np.maximum(read(fd.assemble(v * dx)), 1e-300)
-    return symbols.derive(weighted.inputs, lambda at: weighted(at) / volumes)
+    weighted = load_of(expression * v * dx, symbols, by_fields=False)
+    return quotient(weighted, load_of(v * dx, symbols), symbols)
 
 
 def is_formula(expression: Expr, symbols: Symbols) -> bool:
@@ -208,6 +223,6 @@ def mean_at_instant(
     domain = places.domain
     if not (varies_within_cells(expression, domain) and is_formula(expression, symbols)):
         return averaged(expression, domain, symbols, cells)
-    where = places.cells(None, cells), places.sizes(None, 2, cells)
+    where = places.cells(None, cells), places.weights(symbols, None, 2, cells)
     formula = symbols.adopt(expression)
     return Mean(name, formula, symbols, *where, at_instant=True, warns=warns).symbol

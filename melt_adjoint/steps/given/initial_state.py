@@ -43,7 +43,7 @@ class InitialEnthalpy:
             cells, share = region.cells, part.share
             if len(pieces) > 1:
                 cells = cells * piece.cells
-                share = share_of(problem.domain, cells)
+                share = share_of(problem.domain, region.filled * piece.cells)
             heats = self._heats(piece, part.law, cells)
             is_there = ufl.gt(share, 0)  # Elsewhere, the piece's formula need not make sense.
             choices.append([ufl.conditional(is_there, share * (h + part.offset), 0) for h in heats])

@@ -47,10 +47,11 @@ class PullBack(Operation):
             symbols,
             [symbols.time, symbols.step, "old", *["inflow"] * inflow],
             [self._advected],
-            reads,
+            [*reads, symbols.coordinates],
         )
         self._numbers = [s for s in reads if s in symbols.originals and is_number(s)]
         self.opaque |= symbols.roots(s for s in reads if s not in set(self._numbers))
+        self.opaque |= symbols.roots([symbols.coordinates])
         self._inflow, self._size = inflow, domain.shortest_side
         self._boundary, self._traced = BoundaryFacets(domain), itertools.count(1)
         self._velocity = fd.Function(domain.mesh.coordinates.function_space())

@@ -12,7 +12,7 @@ from ...control.fitting.fitter import Fitter
 from ...control.march import march
 from ...errors import SolveError
 from ..observer import Observer
-from .levels import Levels
+from .levels import MOST_MESHINGS, Levels
 from .settled import Settled
 from .trials import Trials
 
@@ -27,15 +27,14 @@ def discretisation_errors(fitter: Fitter, finer: Fitter, fall: float) -> Array:
 
 def refit(trials: Trials, levels: Levels, observer: Observer) -> Settled:
     """Fit on ever finer levels, until the mesh and the step move no constant by too much."""
-    case, level, before = trials.loaded.case, levels.first(_RUNS_OF_A_FIT), None
-    assert case.accuracy is not None
+    case, before = trials.loaded.case, None
+    level = levels.first(_RUNS_OF_A_FIT) if case.accuracy else levels.given
     while True:
-        fitter, finer = _fitter(trials, level), levels.finer(level)
-        if before is not None:
-            fitter.start_from(WarmStart({"fitted": before.variables_for(fitter)}))
-        with warnings.catch_warnings(action="ignore"):
-            next(march(fitter.stepper, case.time.end, fitter))
-        settled = Settled(level, fitted=fitter.memory()["fitted"])
+        level, fitter, sizes = _fitted(trials, level, before)
+        settled = Settled(level.at(sizes), fitted=fitter.memory()["fitted"])
+        if case.accuracy is None:
+            return settled
+        finer = levels.finer(level)
         settled.checked = {"accuracy": case.accuracy, "reached": None, "by": "time"}
         if not levels.is_affordable(finer, case.time.end):
             return settled
@@ -48,6 +47,23 @@ def refit(trials: Trials, levels: Levels, observer: Observer) -> Settled:
             return settled
         level, before = finer, fitter
         observer.refining(levels.nodes(level), levels.steps(level, case.time.end))
+
+
+def _fitted(
+    trials: Trials, level: Discretisation, before: Fitter | None
+) -> tuple[Discretisation, Fitter, dict[str, float]]:
+    """With the sizes found. A script is meshed again for as long as these strain its cells."""
+    for left in reversed(range(MOST_MESHINGS)):
+        fitter, sizes = _fitter(trials, level), trials.job(replace(level, refine=0))[0].sizes
+        if before is not None:
+            fitter.start_from(WarmStart({"fitted": before.variables_for(fitter)}))
+        with warnings.catch_warnings(action="ignore"):
+            next(march(fitter.stepper, trials.loaded.case.time.end, fitter))
+        found = {n: value for n, value in fitter.constants(0.0).items() if n in sizes.values}
+        if not (left and sizes.needs_new_mesh(found)):
+            break
+        level, before = level.at(found, is_drawn=True), fitter
+    return level, fitter, found
 
 
 def errors_of(fitter: Fitter, trials: Trials, level: Discretisation) -> Array | None:

@@ -15,6 +15,7 @@ _PATIENCE = {1: 40.0, 2: 200.0, 3: 600.0}
 _FOR_A_SEARCH = 3  # Times as long.
 _CHEAP_CELLS = 1000  # Up to so many, a step in 1D takes as long as with one.
 _MOST_SHARPENINGS = 6
+MOST_MESHINGS = 30  # Of a script, on the way to its best sizes.
 
 
 class Levels:

@@ -27,6 +27,8 @@ class Outcome:
     limits: dict[str, dict[str, Any]]
     #: For each step, a measure of the error that it makes.
     roughness: Array
+    #: The highest temperature of the run.
+    peak: float = math.nan
     #: What a controller that decides for itself has applied.
     applied: Schedule | None = None
 

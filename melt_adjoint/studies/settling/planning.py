@@ -11,7 +11,7 @@ from ...control.goals.limits import TOLERANCE, Margins
 from ...control.schedule import Schedule
 from ..observer import Observer
 from .convergence import FIRST_STEPS, checked, is_good, shares, stated
-from .levels import Levels
+from .levels import MOST_MESHINGS, Levels
 from .margins import JUMP, Replayed
 from .outcome import Outcome, gap
 from .pacing import paced
@@ -49,7 +49,8 @@ class PlanStudy:
         case, levels = self._case, self._levels
         level = levels.first(_RUNS_OF_A_SEARCH) if case.accuracy else levels.given
         level, found = self._first_plan(level)
-        found = self._for_the_batch(level, found)
+        level, found = self._meshed_for(level, found)
+        level, found = self._meshed_for(level, self._for_the_batch(level, found))
         if not case.accuracy:
             return self._finished(level, *self._secured(level, found, None))
         earlier: Outcome | None = None
@@ -128,6 +129,19 @@ class PlanStudy:
             found = self._improved(level, None if is_rough else found.schedule)
             if found.schedule.times[-1] > 0.6 * run.times[-1]:
                 break
+        return level, found
+
+    def _meshed_for(self, level: Discretisation, found: Found) -> tuple[Discretisation, Found]:
+        """Mesh a script again and go on, for as long as the sizes found strain its cells."""
+        for _ in range(MOST_MESHINGS):
+            sizes = self._trials.sizes_in(found.schedule)
+            if not (
+                sizes and self._trials.job(self._searched(level))[0].sizes.needs_new_mesh(sizes)
+            ):
+                break
+            level = level.at(sizes, is_drawn=True)
+            arguments = self._searched(level), found.schedule, self._products, self._margins
+            found = self._search(*arguments)
         return level, found
 
     def _improved(self, level: Discretisation, start: Schedule | None, **options: bool) -> Found:
@@ -306,7 +320,10 @@ class PlanStudy:
         replayed: Replayed | None,
         cases: WorstCases | None,
     ) -> Settled:
-        settled = Settled(level, found.schedule, found.search)
+        sizes, search = self._trials.sizes_in(found.schedule), found.search
+        if sizes and self._trials.job(self._searched(level))[0].sizes.is_cramped(sizes):
+            search = search | {"converged": False}
+        settled = Settled(self._trials.standing(level, found.schedule), found.schedule, search)
         if cases is not None:
             cases.enter(settled)
         if replayed is not None and replayed.finer:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from ...cases.build import Builder, Job, Purpose
 from ...cases.discretisation import Discretisation
 from ...cases.load import LoadedCase
+from ...cases.products import first_sizes
 from ...control.decision import WarmStart
 from ...physics.domain import Domain
 from ..observer import Observer
@@ -26,7 +27,10 @@ def settle(loaded: LoadedCase, purpose: Purpose, observer: Observer) -> Settled 
     nodes = math.prod(count * 2**level.halvings + 1 for count in level.cells or ())
     is_batch, is_planned = case.is_batch and purpose == "run", case.plans_whole_run
     is_large = is_planned and nodes >= LARGE and case.is_bound_by_limits and not level.refine
-    if not (case.accuracy or is_batch or is_large):
+    has_sizes = (
+        not first_sizes(case).keys().isdisjoint(case.unknowns if purpose == "fit" else case.inputs)
+    )
+    if not (case.accuracy or is_batch or is_large or has_sizes):
         return None
     own, between = communicators(nodes, has_tasks=is_batch)
     trials = Trials(loaded, purpose, own)

@@ -55,12 +55,24 @@ class Trials:
         own = {n: v for n, v in given.items() if n in self._sizes[product.scenario] or level.refine}
         if (found := self._jobs.pop(key := (level, Product(product.scenario, own)), None)) is None:
             self._make_room()
-            builder = Builder(self.loaded, self._purpose, level, key[1], self._comm)
+            builder = Builder(self.loaded, self._purpose, level, key[1], self._comm, narrows=True)
             found = builder, builder.job(builder.geometry.domain)
         self._jobs[key], values = found, numbers_of(case) | dict(given)
         for name in ranges_of(case):
             write(found[1].fields.names[name], values[name])
         return found
+
+    def sizes_in(self, schedule: Schedule | None) -> dict[str, float]:
+        """Those that a plan has chosen."""
+        row = () if schedule is None else schedule.settings[0].tolist()
+        pairs = zip(self.loaded.case.inputs, row, strict=False)
+        return {
+            name: value for name, value in pairs if any(name in s for s in self._sizes.values())
+        }
+
+    def standing(self, level: Discretisation, schedule: Schedule | None) -> Discretisation:
+        """With its mesh at a plan's sizes."""
+        return level.at(sizes) if (sizes := self.sizes_in(schedule)) else level
 
     def _make_room(self) -> None:
         while len(self._jobs) > 3:
@@ -90,7 +102,7 @@ class Trials:
     ) -> Outcome:
         """A schedule is played back. Without one, any controller decides for itself."""
         with _quietly(product):
-            builder, job = self.job(level, product)
+            builder, job = self.job(self.standing(level, schedule), product)
 
             def make(domain: Domain) -> Job:
                 made = job if domain is builder.geometry.domain else builder.job(domain)
@@ -138,7 +150,16 @@ class Trials:
             sizes[key] = max(abs(value), _NEAR_NOTHING * most)
             if is_temperature(self._case, name):
                 sizes[key] = span / 2 if problem.periodic else span
-        return Outcome(history["time"], over, answers, figures, sizes, limits, roughness)
+        return Outcome(
+            history["time"],
+            over,
+            answers,
+            figures,
+            sizes,
+            limits,
+            roughness,
+            float(history["temperature_max"].max()),
+        )
 
     def followed(
         self,

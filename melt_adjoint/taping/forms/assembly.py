@@ -21,16 +21,19 @@ def assembled(form: ufl.Form, symbols: Symbols, constants: Point | None = None) 
     The symbols in ``constants`` keep the values given there.
     """
     constants = constants or {}
-    inputs = terminals(form)
+    inputs = [*terminals(form), symbols.coordinates]
     rank = len(form.arguments())
     is_square = len({argument.function_space() for argument in form.arguments()}) == 1
-    varies = bool(symbols.roots(s for s in inputs if s not in constants))
+    varies = bool(symbols.roots(s for s in inputs if s not in constants) - {symbols.coordinates})
     assembler, matrix = assembler_of(with_constants(form), mat_type="aij"), None
     vector = fd.Cofunction(form.arguments()[0].function_space().dual()) if rank == 1 else None
 
     def assemble(at: Point) -> Any:
+        with symbols.loaded(at | constants, inputs):
+            return tensor()
+
+    def tensor() -> Any:
         nonlocal matrix
-        symbols.load(at | constants, inputs)
         if rank == 1:
             return read(assembler(tensor=vector))
         if rank == 2:

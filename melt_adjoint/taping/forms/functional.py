@@ -18,11 +18,13 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
 from ...arrays import Array, add
+from ...upstream import differentiate_averages_by_the_shape
 from ..symbols import Symbols, terminals
 from ..values import Memo, Point, Symbol, is_number
 from .assembly import BilinearForms, Matrix, assembled
 
 _HIGHER = 3
+_FEW = 3  # So many vectors are assembled in the time of one matrix.
 _UNIT = np.ones(1)
 _SUMS = (node.Sum, node.ListTensor)
 _LINEAR = (
@@ -56,6 +58,13 @@ def degrees(integrand: Expr, variables: set[Symbol]) -> set[int]:
 
 
 def differentiate(form: ufl.Form, by: Any, direction: Any = None) -> ufl.Form:
+    if isinstance(by, ufl.SpatialCoordinate) and not form.empty():
+        differentiate_averages_by_the_shape()
+        if direction is None:
+            direction = fd.Argument(
+                form.ufl_domain().coordinates.function_space(), len(form.arguments())
+            )
+        return ufl.derivative(form, by, direction)  # No other derivative may follow this one.
     if form.empty() or by not in set(terminals(form)):
         return ufl.Form([])
     if direction is None:
@@ -70,7 +79,7 @@ class Functional:
     def __init__(self, form: ufl.Form, symbols: Symbols) -> None:
         self._form = form = expand_derivatives(form)
         self._symbols = symbols
-        self.inputs = terminals(form)
+        self.inputs = [*terminals(form), symbols.coordinates]
         self.variables: list[Symbol] = [
             s for s in self.inputs if s in symbols.variables and s.function_space() == symbols.space
         ]
@@ -127,7 +136,17 @@ class Functional:
         return _sum(parts)
 
     def _batch(self, at: Point, by: Symbol, along: Symbol, directions: Array) -> Array | None:
-        """One assembly serves all the directions."""
+        """One assembly serves all the directions. Few of a batch move the shape, as a rule."""
+        if along is self._symbols.coordinates:
+            directions = directions.reshape(len(directions), self._symbols.zero(along).size)
+            rows = np.flatnonzero(self._symbols.ranks.row_sizes(directions))
+            if len(rows) <= _FEW and (action := self._action(by, along)):
+                found = np.zeros((len(directions), *self._symbols.zero(by).shape))
+                for row in rows:
+                    found[row] = action[1](
+                        at | {action[0]: directions[row].reshape(at[along].shape)}
+                    )
+                return found
         if not is_number(along):
             matrix = self._mixed(by, along)
             return matrix(at).times(directions) if matrix else None
@@ -153,8 +172,11 @@ class Functional:
         self, form: ufl.Form, by: Sequence[Symbol], constants: Point | None = None
     ) -> Memo[Any] | None:
         for symbol in by:
-            form = differentiate(form, symbol)
+            form = differentiate(form, self._in_forms(symbol))
         return None if form.empty() else assembled(form, self._symbols, constants)
+
+    def _in_forms(self, symbol: Symbol) -> Any:
+        return self._symbols.position if symbol is self._symbols.coordinates else symbol
 
     def _constant(self, *by: Symbol) -> Memo[Any] | None:
         return self._assembled(self._of_degree[len(by)], by, self._origin)
@@ -182,7 +204,11 @@ class Functional:
 
     def _action(self, by: Any, along: Any) -> tuple[fd.Function, Memo[Any]] | None:
         direction = self._symbols.declare(fd.Function(along.function_space()))
-        form = self._assembled(differentiate(self._form, along, direction), [by])
+        if along is self._symbols.coordinates:
+            moved = differentiate(differentiate(self._form, by), self._in_forms(along), direction)
+            form = self._assembled(moved, [])
+        else:
+            form = self._assembled(differentiate(self._form, along, direction), [by])
         return (direction, form) if form else None
 
 

@@ -12,10 +12,11 @@ import firedrake as fd
 import numpy as np
 import ufl
 import ufl.classes as node
+from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
-from ...arrays import Array, add, node_coordinates, read
-from ...calculus import Call, slope_of
+from ...arrays import Array, add, read
+from ...calculus import Call, leaves, slope_of, substitute
 from ..symbols import Symbols, terminals
 from ..values import Point, Symbol, add_to, is_number
 from .graph import NUMPY, ExpressionGraph, split_leaf
@@ -44,13 +45,15 @@ def at_nodes(expression: Expr, symbols: Symbols) -> Expr:
     expression = symbols.adopt(expression)
     if is_nodal(expression, symbols):
         return expression
-    inputs = terminals(expression)
+    inputs = [*terminals(expression), symbols.coordinates]
+    is_geometric = leaves(expression, (node.GeometricQuantity, node.Derivative))
 
     def interpolate(at: Point) -> Array:
-        symbols.load(at, inputs)
-        return read(fd.Function(symbols.space).interpolate(expression))
+        rest = {} if is_geometric else {inputs[-1]: read(symbols.space.mesh().coordinates)}
+        with symbols.loaded(at | rest, inputs):
+            return read(fd.Function(symbols.space).interpolate(expression))
 
-    return symbols.derive(inputs, interpolate)
+    return symbols.derive(inputs if is_geometric else inputs[:-1], interpolate)
 
 
 class NodalFunction:
@@ -60,10 +63,13 @@ class NodalFunction:
     """
 
     def __init__(self, expression: Expr, symbols: Symbols) -> None:
+        if positions := leaves(expression, node.SpatialCoordinate):
+            places = dict.fromkeys(positions, ufl.as_vector(symbols.axes))
+            expression = substitute(expand_derivatives(expression), places)
         self.expression = expression
         self.inputs = terminals(expression)
         self._symbols = symbols
-        self._coordinates = self._places()
+        self._count = self._size()
         self._derivatives: dict[Symbol, NodalFunction | None] = {}
         self._slots: list[Any] = []
         self._leaves: list[list[tuple[int, Symbol, Any]]] = [[], []]
@@ -74,14 +80,14 @@ class NodalFunction:
         self._latest: tuple[list[Any], Any] = [], None
         self._steady = symbols.memo(steady, lambda at: self._run(0, self._slots, at))
 
-    def _places(self) -> Array:
-        return node_coordinates(self._symbols.space.mesh())
+    def _size(self) -> int:
+        return self._symbols.space.dof_dset.size
 
     def __call__(self, at: Point) -> Array:
         steady, given = self._steady(at), [at[symbol] for symbol in self._varying]
         read, result = self._latest
         if not (read and read[0] is steady and all(map(operator.is_, read[1:], given))):
-            result, count = self._run(1, steady, at)[-1], len(self._coordinates)
+            result, count = self._run(1, steady, at)[-1], self._count
             if not (isinstance(result, np.ndarray) and result.shape == (count,)):
                 result = np.full(count, result, dtype=float)
             self._latest = [steady, *given], result
@@ -121,8 +127,6 @@ class NodalFunction:
                     value = graph.function(slot)(*[self._slots[operand] for operand in operands])
             elif isinstance(part, node.RealValue | node.Zero):
                 value = float(part)
-            elif isinstance(leaf, node.SpatialCoordinate):
-                value = self._coordinates[component].copy()
             else:
                 stage = int(leaf in self._symbols.variables)
                 self._leaves[stage].append((slot, leaf, component))
@@ -140,8 +144,8 @@ def _shared(expression: Expr, symbols: Symbols) -> NodalFunction:
 class _NumberFunction(NodalFunction):
     """An expression in numbers alone, which every rank works out once."""
 
-    def _places(self) -> Array:
-        return np.zeros((1, 0))
+    def _size(self) -> int:
+        return 1
 
 
 class NumberFunctions:
@@ -167,6 +171,16 @@ class NumberFunctions:
         parts = [slope * change for slope, change in slopes if slope is not None]
         return add(parts) if parts else None
 
+    def bending(self, at: Point, weights: Array, directions: Point, by: Symbol) -> float:
+        """How the weighted slope by a symbol changes along the directions."""
+        slopes = [function.derivative(by) for function in self._functions]
+        return sum(
+            float(weight * second(at)[0] * change[0])
+            for weight, slope in zip(weights, slopes, strict=True)
+            for symbol, change in directions.items()
+            if slope and (second := slope.derivative(symbol))
+        )
+
     def adjoint(self, at: Point, weights: Array, wanted: Iterable[Symbol]) -> Point:
         slopes = ((symbol, self._slopes(at, symbol)) for symbol in wanted)
         return {
@@ -179,7 +193,7 @@ class NodalMap:
 
     def __init__(self, expressions: dict[Symbol, Expr], symbols: Symbols) -> None:
         self.functions = {output: _shared(e, symbols) for output, e in expressions.items()}
-        self.inputs = terminals(*expressions.values())
+        self.inputs = terminals(*(each.expression for each in self.functions.values()))
         self._ranks = symbols.ranks
 
     def value(self, at: Point) -> Point:

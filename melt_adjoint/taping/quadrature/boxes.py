@@ -1,6 +1,7 @@
 """Pieces of space and time: each a simplex within a cell, over a stretch of time."""
 
 from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -10,7 +11,7 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from ...arrays import Array, Mask
+from ...arrays import Array, Mask, write
 from ...ranks import Ranks
 from ...upstream import Indices, Space, sum_over_ranks
 
@@ -21,19 +22,37 @@ _MOST_KEPT = 500_000
 class Cells:
     """The simplices of a mesh, or of a part of its boundary, that this rank owns.
 
-    ``nodes`` has a row of P1 nodes for each. With ``revolved``, they are rings round x = 0.
+    ``nodes`` has a row of P1 nodes for each. They are revolved round x = 0 into so many
+    more ``turns`` of space: 1 for rings, and 2 for shells.
     """
 
     _whole: Sequence["Simplices"] = ()
 
-    def __init__(self, space: Space, nodes: Indices, *, revolved: bool = False) -> None:
+    def __init__(self, space: Space, nodes: Indices, *, turns: int = 0) -> None:
         mesh = space.mesh()
-        self.ranks, self._revolved = Ranks(space.comm), revolved
+        self.ranks, self._turns = Ranks(space.comm), turns
         self._scratch = fd.Function(space)
-        self.points = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
+        self.points = mesh.coordinates.dat.data_ro_with_halos.reshape(
+            -1, mesh.geometric_dimension
+        ).copy()
         # Ordering the corners by place makes the result the same on any number of ranks.
         place = np.argsort(np.lexsort(self.points.T))
         self.nodes = np.take_along_axis(nodes, np.argsort(place[nodes], axis=1), axis=1)
+
+    def moved(self, points: Array, nodes: Indices | None = None) -> "Cells":
+        """The same, with the nodes at other places."""
+        other = copy(self)
+        vars(other).pop("sizes", None)
+        other.points, other.nodes, other._whole = points, self.nodes if nodes is None else nodes, ()
+        return other
+
+    def apart(self, corners: Array) -> "Cells":
+        """Each with these corners of its own, which it shares with no other."""
+        nodes = np.arange(self.nodes.size).reshape(self.nodes.shape)
+        return self.moved(corners.reshape(-1, self.points.shape[1]), nodes)
+
+    def with_halos(self, owned: Array) -> Array:
+        return write(self._scratch, owned).dat.data_ro_with_halos.copy()
 
     @cached_property
     def sizes(self) -> Array:
@@ -57,7 +76,7 @@ class Cells:
 
     def circumferences(self, places: Array) -> Array | float:
         """The first axis of the places is that of their coordinates."""
-        return 2 * np.pi * places[0] if self._revolved else 1.0
+        return 2 * self._turns * np.pi * places[0] ** self._turns if self._turns else 1.0
 
     def to_nodes(self, cells: Indices, by_corner: Array) -> Array:
         """This rank's sums, with halos. `owned` finishes them."""
@@ -72,7 +91,7 @@ class SinglePoint(Cells):
     """One point, which every rank holds."""
 
     def __init__(self, point: Sequence[float] | Array) -> None:
-        self.ranks, self._revolved = Ranks(MPI.COMM_SELF), False
+        self.ranks, self._turns = Ranks(MPI.COMM_SELF), 0
         self.points, self.nodes = np.array([point]), np.zeros((1, 1), dtype=int)
 
 

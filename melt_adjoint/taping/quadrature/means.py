@@ -12,10 +12,12 @@ from ufl.core.expr import Expr
 from ...arrays import Array, place_name
 from ...calculus import slope_of
 from ...errors import InputError, warn_about
+from ..jacobians import RowScaling
 from ..symbols import Symbols
 from ..values import Memo, Point, Symbol
 from .boxes import Boxes, Cells, SinglePoint
 from .integrand import Budget, Integrand, Samples, coordinates_in
+from .shape import ShapeSlopes
 
 _ONCE = Budget(ordinary=30_000, extended=200_000, at_most=1_000_000, fine_points=100_000_000)
 _IN_TIME = Budget(ordinary=1_000, extended=20_000, at_most=400_000, fine_points=200_000)
@@ -25,7 +27,7 @@ _MOVING = replace(_IN_TIME, negligible=1e-4)
 class Mean:
     """Averages a formula round each node and over each step, with derivatives by its numbers.
 
-    ``symbol`` is a P1 function: the formula's load on each node, over that node's ``sizes``.
+    ``symbol`` is a P1 function: the formula's load on each node, over its value in ``sizes``.
     Without ``cells`` it is a number, the mean in time alone. With ``at_instant`` the formula is
     taken at the time, and not over the step that ends then. ``name`` is for messages. A ``finer``
     mean has other rules, and serves to check the usual one.
@@ -37,22 +39,23 @@ class Mean:
         expression: Expr,
         symbols: Symbols,
         cells: Cells | None = None,
-        sizes: Array | None = None,
+        sizes: fd.Function | None = None,
         *,
         at_instant: bool = False,
         finer: bool = False,
         warns: bool = True,
     ) -> None:
         self._name, self._expression, self._symbols = name, expression, symbols
-        self._cells = cells or SinglePoint([0.0])
-        self._sizes = np.ones(1) if sizes is None else np.where(sizes > 0, sizes, np.inf)
+        self._at_rest, self._sizes = cells or SinglePoint([0.0]), sizes
+        shape = [symbols.coordinates, sizes] if cells and sizes is not None else []
+        self._cells = symbols.memo(shape[:1], self._moved if shape else lambda at: self._at_rest)
         self._integrand = Integrand(expression, symbols)
         in_time = "time" in coordinates_in(expression, symbols)
         self._lasts = in_time and not at_instant
         budget = _ONCE if not in_time else _MOVING if cells else _IN_TIME
         self._budget = budget.finer() if finer else budget
         clock = [symbols.time] * in_time + [symbols.step] * self._lasts
-        self._inputs = list(dict.fromkeys([*self._integrand.inputs, *clock]))
+        self._inputs = list(dict.fromkeys([*self._integrand.inputs, *clock, *shape]))
         self._slopes: dict[tuple[Symbol, ...], Memo[Array]] = {}
         self._has_warned = not warns
         self.symbol = symbols.derive(
@@ -61,6 +64,32 @@ class Mean:
             fd.Function(symbols.space) if cells else symbols.number(),
             self._slope,
         )
+        for by, jacobian in zip(shape, (self._by_shape, self._by_sizes), strict=False):
+            symbols.jacobians[self.symbol, by] = symbols.memo(self._inputs, jacobian)
+
+    def _moved(self, at: Point) -> Cells:
+        points, cells = (
+            self._symbols.placement.with_halos(at[self._symbols.coordinates]),
+            self._at_rest,
+        )
+        return cells if cells.ranks.same(points, cells.points) else cells.moved(points)
+
+    def _divisors(self, at: Point) -> Array:
+        sizes = np.ones(1) if self._sizes is None else at[self._sizes]
+        return np.where(sizes > 0, sizes, np.inf)
+
+    def _by_sizes(self, at: Point) -> RowScaling:
+        return RowScaling(-self._symbols.derived[self.symbol](at) / self._divisors(at))
+
+    def _by_shape(self, at: Point) -> RowScaling:
+        integrand, times, cells = self._integrand, self._times(at), self._cells(at)
+
+        def loads(apart: Cells) -> Array:
+            found = integrand.partition(at, apart, times, self._budget)
+            return self._gather(apart, integrand.samples(at, found.boxes, found.degree))
+
+        uncertainty = integrand.partition(at, cells, times, self._budget).uncertainty
+        return RowScaling(1 / self._divisors(at), ShapeSlopes(cells, loads, uncertainty))
 
     def _times(self, at: Point) -> Array:
         end = at[self._symbols.time][0] if self._symbols.time in at else 0.0
@@ -70,8 +99,8 @@ class Mean:
         return self._integrand.knots(start * (abs(start) > 1e-14 * abs(end)), end)
 
     def _of(self, integrand: Integrand, at: Point) -> Array:
-        partition = integrand.partition(at, self._cells, self._times(at), self._budget)
-        mean = self._gather(integrand.samples(at, partition.boxes, partition.degree))
+        partition = integrand.partition(at, cells := self._cells(at), self._times(at), self._budget)
+        sums = self._gather(cells, integrand.samples(at, partition.boxes, partition.degree))
         if not partition.is_resolved and not self._has_warned:
             self._has_warned = True
             warn_about(
@@ -79,10 +108,10 @@ class Mean:
                 "varies too finely to be integrated to 1%, so the heat that it "
                 "gives is a guess. Use a finer mesh or a shorter time.step, or give its mean.",
             )
-        return mean
+        return cells.owned(sums) / self._divisors(at)
 
-    def _gather(self, parts: Iterator[Samples]) -> Array:
-        cells, sums, troubles = self._cells, np.zeros(len(self._cells.points)), []
+    def _gather(self, cells: Cells, parts: Iterator[Samples]) -> Array:
+        sums, troubles = np.zeros(len(cells.points)), []
         for part in parts:
             loads = part.by_corner(part.values)
             sums += cells.to_nodes(part.boxes.simplices.cells, loads)
@@ -97,7 +126,7 @@ class Mean:
                 f"{', '.join(where + [f't = {time:g}'] * self._lasts)}. Look for a root or "
                 "logarithm of a negative number, a division by zero or an overflow."
             )
-        return cells.owned(sums) / self._sizes
+        return sums
 
     def _slope(self, at: Point, *by: Symbol) -> Array:
         if by not in self._slopes:
@@ -115,7 +144,7 @@ class Mean:
         for by, jump in jumps.items():
             if not jump.can_move:
                 continue
-            found = self._integrand.partition(at, self._cells, self._times(at), self._budget)
+            found = self._integrand.partition(at, self._cells(at), self._times(at), self._budget)
             if not (crossing := jump.crossing(at, found.jumps)):
                 continue
             if order > 1:

@@ -5,13 +5,16 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import firedrake as fd
 import numpy as np
 import scipy.sparse
 from pyadjoint import AdjFloat
 
 from ....arrays import Array
 from ....physics.domain import Part
+from ....physics.fields import Value
 from ....steps.extrapolation import weighted_sum
+from ....steps.location import weights_at
 from ....steps.sampling import probes
 from ....steps.state import State
 from ....steps.stepper import Stepper
@@ -91,22 +94,34 @@ class Observable(ABC):
         self._ranks, domain = stepper.symbols.ranks, stepper.problem.domain
         self._boundary = self._region = None
         #: How much of it lies round each node: a volume, an area, or a share in a point.
-        self.sizes = stepper.volumes
+        self.weights: fd.Function
         if at is not None:
-            (self.sizes,) = at_points(stepper, [at], f"{key}.at").weights.toarray()
-        elif on is not None:
-            kind, number = domain.part(on, f"{key}.on")
-            if kind == "boundary":
-                self._boundary, self.sizes = number, stepper.integration_domains.sizes((number,))
-            else:
-                self._region = domain.indicator([number])
-                self.sizes = stepper.integration_domains.sizes(None, within=self._region)
+            self.weights = weights_at(at, f"{key}.at", self._symbols)
+        else:
+            kind, number = ("", 0) if on is None else domain.part(on, f"{key}.on")
+            self._boundary = number if kind == "boundary" else None
+            self._region = domain.indicator([number]) if kind == "region" else None
+            self.weights = self._weights_of(1.0)
+        self.is_of_the_body = on is None and at is None
         self._is_point = at is not None
+        if self._is_point:
+            self.sizes  # noqa: B018  It refuses a point outside the mesh.
         #: This rank's values that count, of those that it reads; and how many all ranks have.
         self.nodes, self.count = np.arange(1), 1
         #: What a bound on it may be, as `GivenField` takes it.
         self.allowed: dict[str, Any] = {}
         self._prepare()
+
+    def _weights_of(self, density: Value) -> fd.Function:
+        """A symbol for the integral of a density round each node, over its part."""
+        where = None if self._boundary is None else (self._boundary,)
+        within = density if self._region is None else density * self._region
+        return self.stepper.integration_domains.weights(self._symbols, where, None, within)
+
+    @property
+    def sizes(self) -> Array:
+        """The ``weights`` as they are now."""
+        return self._symbols.complete({}, [self.weights])[self.weights]
 
     def _prepare(self) -> None:  # noqa: B027
         """Work out what stays the same, and refuse a place that makes no sense."""

@@ -27,7 +27,7 @@ class FieldObservable(Observable):
     def _prepare(self) -> None:
         stepper, ranks, sizes = self.stepper, self._ranks, self.sizes
         self.is_field = not self._is_point
-        self._mean = WeightedSum(self._symbols, sizes / ranks.sum(sizes))
+        self._mean = WeightedSum(self._symbols, self.weights, is_mean=True)
         if not self.is_field:
             return
         is_in = sizes > 0 if self._boundary is None else nodes_on(stepper.space, self._boundary)
@@ -81,15 +81,13 @@ class MeanTemperature(Temperature):
     """By mass; on a boundary, by area."""
 
     def _prepare(self) -> None:
-        stepper, regions = self.stepper, self.stepper.problem.regions
+        regions = self.stepper.problem.regions
         if len(regions) > 1 and self._boundary is None and not self._is_point:
-            part = 1.0 if self._region is None else self._region
-            masses = [
-                present(each.material.usual(each.material.density).solid)
-                * stepper.integration_domains.sizes(None, within=part * each.cells)
-                for each in regions
-            ]
-            self.sizes = np.sum(masses, axis=0)
+            densities = (
+                present(each.material.usual(each.material.density).solid) for each in regions
+            )
+            pairs = zip(densities, regions, strict=True)
+            self.weights = self._weights_of(sum(density * each.filled for density, each in pairs))
         self._is_point = True
         super()._prepare()
 

@@ -7,7 +7,7 @@ import numpy as np
 from ....arrays import Array
 from ....errors import InputError
 from ....steps.extrapolation import weighted_sum
-from ....taping.operations import Scalar, WeightedSums
+from ....taping.operations import Scalar, WeightedSum
 from .base import Observable, StepOutputs
 from .regional import RegionLaw
 
@@ -27,7 +27,7 @@ class Power(Observable):
             self.allowed = {"low": 0, "advice": self._advice}
         if self._region is not None:
             self._own = RegionLaw(self.stepper, self._region).enthalpy
-            self._held = WeightedSums(self._symbols, self.sizes[None])
+            self._held = WeightedSum(self._symbols, self.weights)
         sides = self.stepper.problem.sides
         self._side = next((side.name for side in sides if side.number == self._boundary), None)
         if self._boundary is not None and self._side is None:
@@ -81,11 +81,9 @@ class SuppliedPower(Observable):
     is_rate = True
 
     def _prepare(self) -> None:
-        controlled = self.stepper.problem.controlled
-        self.sizes = self.stepper.integration_domains.sizes(
-            tuple(side.number for side in controlled)
-        )
-        self._sum = WeightedSums(self._symbols, self.sizes[None])
+        sides = tuple(side.number for side in self.stepper.problem.controlled)
+        self.weights = self.stepper.integration_domains.weights(self._symbols, sides)
+        self._sum = WeightedSum(self._symbols, self.weights)
 
     def __call__(self, step: StepOutputs) -> Any:
         return self._sum(step.flux)[0]

@@ -82,7 +82,7 @@ class UserObservable(FieldObservable):
         inputs += [*stepper.state_symbols.values(), *self._operands]
         self._operation: Operation
         if isinstance(given, ufl.Form):
-            if self.sizes is not stepper.volumes:
+            if not self.is_of_the_body:
                 raise InputError(f"{key}.of: is a form, whose measure says where. Remove on or at.")
             self._operation = Integral(symbols, inputs, user_form(given, f"{key}.of", 0))
             return
@@ -97,7 +97,10 @@ class UserObservable(FieldObservable):
         if is_nodal(expression, symbols):
             self._operation = Nodal(symbols, inputs, {output: expression})
         else:
-            dx, sizes = stepper.problem.domain.dx(), stepper.integration_domains.sizes(None, 2)
+            dx, sizes = (
+                stepper.problem.domain.dx(),
+                stepper.integration_domains.weights(symbols, None, 2),
+            )
             self._operation = Projection(symbols, inputs, expression * output * dx, output, sizes)
 
     def field(self, step: StepOutputs, *, exactly: bool = True) -> Any:

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
@@ -13,6 +12,7 @@ from ....physics.phase import PhaseLaw
 from ....physics.problem import Problem
 from ....steps.state import State
 from ....steps.stepper import Stepper
+from ....taping.forms.loads import quotient
 from ....taping.operations import Nodal
 
 
@@ -53,19 +53,20 @@ class RegionLaw:
     temperature, and those that are at their melting point share the rest.
     """
 
-    def __init__(self, stepper: Stepper, cells: Value) -> None:
+    def __init__(self, stepper: Stepper, cells: Value, *, only_meltable: bool = False) -> None:
         self._stepper, self._enthalpy = stepper, stepper.equation.enthalpy
         self._law, self._parts = stepper.law, stepper.law.parts()
-        sizes = [
-            stepper.integration_domains.sizes(None, within=cells * r.cells)
-            for r in stepper.problem.regions
-        ]
-        whole = np.maximum(np.sum(sizes, axis=0), np.finfo(float).tiny)
+        symbols, places, problem = stepper.symbols, stepper.integration_domains, stepper.problem
+        counted = cells * problem.meltable_share if only_meltable else cells
+        whole = places.weights(symbols, None, None, counted)
         #: By the material's number, its share of that part. Those that are absent are left out.
         self._shares = {
-            index: stepper.symbols.fixed(size / whole)
-            for index, size in enumerate(sizes)
-            if stepper.symbols.ranks.any(size > 0)
+            index: quotient(
+                places.weights(symbols, None, None, cells * each.filled), whole, symbols
+            )
+            for index, each in enumerate(problem.regions)
+            if (each.material.melts or not only_meltable)
+            and symbols.ranks.any(places.sizes(None, within=cells * each.cells) > 0)
         }
 
     @cached_property

@@ -1,0 +1,1 @@
+"""Lay out a second material: its variables, its program, its crisp form and its simple rivals."""

@@ -1,0 +1,1 @@
+"""Run a case for each combination of some values of its keys."""
