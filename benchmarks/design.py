@@ -89,14 +89,14 @@ def layout_scaling() -> Iterator[Figure]:
         program.shape = shape = Density(setting.region, conducts_better=True)
         program.sharpness, tries = GREY[1].sharpness, []
         program.begin(setting.steps(1200, 30), None, np.zeros(0))
-        for seed in range(1 + REPEATS):
+        for seed in range(REPEATS):
             x, start = (
                 np.random.default_rng(seed).uniform(0.3, 0.5, shape.size),
-                time.perf_counter(),
+                time.process_time(),
             )
             program.evaluate(x)
             program.gradient({})
-            tries.append(time.perf_counter() - start)
+            tries.append(time.process_time() - start)
         return min(tries), len(setting.region.cells)
 
     (large, many), (small, few) = seconds(0.27e-3 / 10**0.5), seconds(0.27e-3)
