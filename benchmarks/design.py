@@ -88,7 +88,7 @@ def layout_scaling() -> Iterator[Figure]:
         program = LayoutProgram(setting.designers, setting.region)
         program.shape = shape = Density(setting.region, conducts_better=True)
         program.sharpness, tries = GREY[1].sharpness, []
-        program.begin(setting.steps(1200, 30), None, np.zeros(0))
+        program.begin(setting.steps(360, 30), None, np.zeros(0))
         for seed in range(REPEATS):
             x, start = (
                 np.random.default_rng(seed).uniform(0.3, 0.5, shape.size),
@@ -100,7 +100,9 @@ def layout_scaling() -> Iterator[Figure]:
         return min(tries), len(setting.region.cells)
 
     (large, many), (small, few) = seconds(0.27e-3 / 10**0.5), seconds(0.27e-3)
-    yield ratio(f"a layout's cost and gradient: {many:,} / {few:,} cells", large, small, most=15)
+    yield ratio(
+        f"12 steps of a layout, cost and gradient: {many:,} / {few:,} cells", large, small, most=15
+    )
 
 
 def straight_fins() -> Iterator[Figure]:

@@ -9,6 +9,7 @@ from firedrake.petsc import PETSc
 from ..arrays import Array, Mask, as_columns
 from ..errors import SolveError
 from ..options import configure
+from .recycling import FEWEST_FOR_RECYCLING, RecycledFactor
 
 _MOST_FOR_A_DIRECT_SOLVER = {1: np.inf, 2: 1_000_000, 3: 8_000}
 _MOST_FOR_EACH_RANK = 3_000
@@ -77,13 +78,18 @@ class MatrixSolver:
             choices = [direct_options(dimension, ranks, symmetric=symmetric, is_small=is_small)]
         self._choices = [choice | dict(options) for choice in choices]
         self._take_next_choice()
+        is_wide = dimension == 2 and matrix.getSize()[0] >= FEWEST_FOR_RECYCLING
+        # On several ranks a solve by MUMPS is too dear, beside its factorisation.
+        recycles = is_wide and symmetric and self._factorises and matrix.comm.size == 1
+        self._recycled = RecycledFactor(self._ksp, matrix) if recycles and not options else None
 
     def _take_next_choice(self) -> None:
         self._ksp = PETSc.KSP().create(self._matrix.comm)
         self._ksp.setOperators(self._matrix)
         self._unread: Any = configure(self._ksp, self._choices.pop(0))
         self._tolerance = self._ksp.rtol
-        self.is_direct = self._ksp.getType() == "preonly"
+        #: Whether the latest solve was.
+        self.is_direct = self._factorises = self._ksp.getType() == "preonly"
 
     def solve(self, load: Array, *, transposed: bool = False, slack: float = 0.0) -> Array:
         """An iterative solver may leave the share ``slack`` of the residual."""
@@ -92,6 +98,7 @@ class MatrixSolver:
             with self._unread.inserted_options():
                 self._ksp.setUp()
             self._unread = None
+        self.is_direct = self._factorises
         if not self.is_direct:
             self._ksp.rtol = max(slack, self._tolerance)
         if load.ndim == 2:
@@ -99,6 +106,9 @@ class MatrixSolver:
                 return _solve_batch(self._ksp, load)
             return np.array([self.solve(row, transposed=transposed, slack=slack) for row in load])
         self._load.setArray(load)
+        if self._recycled is not None and self._recycled.solve(self._load, self._solution, slack):
+            self.is_direct = False
+            return self._solution.array_r.copy()
         solve = self._ksp.solveTranspose if transposed and not self._symmetric else self._ksp.solve
         solve(self._load, self._solution)
         if (reason := self._ksp.getConvergedReason()) < 0:
@@ -113,4 +123,6 @@ class MatrixSolver:
 
     def destroy(self) -> None:
         """In parallel, PETSc would not free it before the next collective clean-up."""
+        if self._recycled is not None:
+            self._recycled.destroy()
         self._ksp.destroy()

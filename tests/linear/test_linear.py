@@ -7,7 +7,7 @@ from support import ROOT, long, on_ranks, pocket
 
 from melt_adjoint import Controller, Material, Phases, Problem, Stepper, Target, run
 from melt_adjoint.arrays import Sparse
-from melt_adjoint.linear import jacobian, ksp
+from melt_adjoint.linear import jacobian, ksp, recycling
 from melt_adjoint.linear.anderson import Anderson
 from melt_adjoint.ranks import Ranks
 
@@ -32,11 +32,13 @@ def block(kind):
 
 
 def differences(kinds):
-    """From the plain direct solver: of a core, of sweeps, and of the switch to multigrid."""
+    """From the plain direct solver: of a core, old factors, sweeps, and the switch to multigrid."""
     iterative = {"_MOST_FOR_A_DIRECT_SOLVER": {2: 0, 3: 0}}
     variants = [
         (1e9, {}),
         (0, {}),
+        (0, {"FEWEST_FOR_RECYCLING": 0}),
+        (1e9, {"FEWEST_FOR_RECYCLING": 0}),
         (0, iterative),
         (1e9, iterative | {"_SWEEPS": {"ksp_max_it": 1}}),
     ]
@@ -46,6 +48,7 @@ def differences(kinds):
         for fewest, changes in variants:
             with pytest.MonkeyPatch.context() as patch:
                 patch.setattr(jacobian, "_FEWEST_FOR_A_SUBSYSTEM", fewest)
+                patch.setattr(recycling, "_ROOT_OF_NODES_PER_SOLVE", 0.5)
                 for name, value in changes.items():
                     patch.setattr(ksp, name, value)
                 stepper, target = block(kind)

@@ -1,6 +1,7 @@
 """The nonlinear program of a layout: its variables, then any plan's, over the one rollout."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 
 import firedrake as fd
@@ -8,6 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from ...arrays import Array, read, write
+from ...linear.recycling import FEWEST_FOR_RECYCLING
 from ...optimisers.program import (
     Constraint,
     Evaluation,
@@ -24,7 +26,7 @@ from .designer import Designer
 from .region import DesignRegion
 from .skeleton import Skeleton
 
-_NOISE = 1e-7
+_NOISE, _SEARCHED_TO = 1e-7, 5e-3
 SHARE = "share"
 
 
@@ -120,7 +122,8 @@ class LayoutProgram(NonlinearProgram):
     def evaluate(self, x: Array) -> Evaluation:
         layout, plan = self.split(x)
         fill, conducting = self.shape(layout, self.sharpness)
-        found = self.of_cells(fill, conducting, plan)
+        with self._inexactly():
+            found = self.of_cells(fill, conducting, plan)
         if not self.shape.keeps_share:
             self._by_fill = self._shares / (used := self._shares @ fill)
             excess = Constraint(np.log([[used]]), 1.0)
@@ -129,10 +132,19 @@ class LayoutProgram(NonlinearProgram):
         return found
 
     def gradient(self, multipliers: Mapping[str, Array]) -> Array:
-        (by_fill, by_conducting), by_plan = self.by_cells(multipliers)
+        with self._inexactly():
+            (by_fill, by_conducting), by_plan = self.by_cells(multipliers)
         if SHARE in multipliers:
             by_fill = by_fill + multipliers[SHARE].item() * self._by_fill
         return np.r_[self.shape.pulled_back(by_fill, by_conducting), by_plan]
+
+    def _inexactly(self) -> ExitStack:
+        """Where the linear solver iterates, it need give no more digits than a search can use."""
+        stack = ExitStack()
+        for stepper in (each.stepper for each in self._designers):
+            if stepper.gains_by_inexact_solves or stepper.space.dim() >= FEWEST_FOR_RECYCLING:
+                stack.enter_context(stepper.heat_step.inexactly(_SEARCHED_TO))
+        return stack
 
     def model(self, x: Array) -> QuadraticModel:
         raise NotImplementedError("a layout has too many variables for tangents")
