@@ -4,7 +4,6 @@ import sys
 import time
 import tomllib
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -111,12 +110,14 @@ def straight_fins() -> Iterator[Figure]:
     design, loaded = summary["design"], load_case("tube-fins")
     setting, times = Setting(loaded), {}
     tube = setting.builder.geometry.base.boundaries["tube"]
+    setting.region.open([tube])
     setting.region.roots = setting.region.borders == tube
     rivals = Rivals(setting.region, [tube])
+    changes = QUIET | {"time.end": 1.02 * design["rival"]["value"]}  # Any later one has lost.
     for count, thickness in product(range(1, 7), (1, 1.25, 1.5)):
-        cells = rivals.design(fins := replace(Fins(tube, count), thickness=thickness))
+        cells = rivals.design(fins := Fins(tube, count, thickness))
         write_design(loaded, setting.region, setting.hosts, cells, OUT, "straight")
-        stored = melt_adjoint.run(OUT / "straight.toml", FOLDER, QUIET, overwrite=True)
+        stored = melt_adjoint.run(OUT / "straight.toml", FOLDER, changes, overwrite=True)
         times[fins] = stored.summary["answers"]["melted"]["value"] or np.inf
     best = min(times, key=times.__getitem__)
     parts = f"{design['value']:.1f} s, for {times[best]:.1f} s with {best}"
